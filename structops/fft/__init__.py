@@ -1,0 +1,1 @@
+"""Fast transforms and convolutions: lengths, cached spectra, overlap-save and threads."""

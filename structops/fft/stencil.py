@@ -1,0 +1,127 @@
+"""A convolution kernel together with the position of its origin."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.fft.transforms import Transform, fast_length, transform
+from structops.support.arrays import Array, Shape, flipped, in_double, in_precision
+
+# Two stencils are convolved tap by tap, without rounding from the FFT, up to this much work.
+_DIRECT_WORK = 2**18
+
+
+class Stencil(NamedTuple):
+    """The n-D sequence t[k] = taps[k + origin], zero elsewhere. The index k is called the lag."""
+
+    taps: Array
+    origin: Shape
+
+    @property
+    def first(self) -> Shape:
+        """The lowest lag on each axis."""
+        return tuple(-o for o in self.origin)
+
+    @property
+    def last(self) -> Shape:
+        """The highest lag on each axis."""
+        return tuple(n - 1 - o for n, o in zip(self.taps.shape, self.origin))
+
+    @property
+    def reach(self) -> Shape:
+        """The largest lag in magnitude on each axis."""
+        return tuple(max(-low, high) for low, high in zip(self.first, self.last))
+
+    def with_taps(self, taps: Array) -> "Stencil":
+        return Stencil(taps, self.origin)
+
+    def adjoint(self) -> "Stencil":
+        """conj(t[-k])."""
+        return Stencil(flipped(self.taps).conj(), self.last)
+
+    def is_hermitian(self) -> bool:
+        """Whether t[-k] = conj(t[k]); the stencil must be trimmed."""
+        return self.origin == self.last and bool((self.taps == flipped(self.taps).conj()).all())
+
+    def window(self, first: Shape, last: Shape) -> "Stencil":
+        """The lags from `first` to `last`, cut or padded as needed."""
+        if first == self.first and last == self.last:
+            return self
+        taps = np.zeros([max(0, b - a + 1) for a, b in zip(first, last)], self.taps.dtype)
+        source, target = [], []
+        for a, b, own_a, own_b in zip(first, last, self.first, self.last):
+            start = max(a, own_a)
+            stop = max(start, min(b, own_b) + 1)
+            source.append(slice(start - own_a, stop - own_a))
+            target.append(slice(start - a, stop - a))
+        taps[tuple(target)] = self.taps[tuple(source)]
+        return Stencil(taps, tuple(-a for a in first))
+
+    def within(self, dims: Shape, dimsd: Shape) -> "Stencil":
+        """The lags that link an input of shape `dims` to an output of shape `dimsd`."""
+        first = tuple(max(k, 1 - n) for k, n in zip(self.first, dims))
+        return self.window(first, tuple(min(k, m - 1) for k, m in zip(self.last, dimsd)))
+
+    def trimmed(self) -> "Stencil":
+        """Without its outer zeros. The zero sequence keeps the one tap at lag 0."""
+        taps = self.taps
+        if taps.size and taps.item(0) and taps.item(-1):
+            return self
+        nonzero = taps != 0
+        if not nonzero.any():
+            return Stencil(np.zeros((1,) * taps.ndim, taps.dtype), (0,) * taps.ndim)
+        first, last = [], []
+        for axis, origin in enumerate(self.origin):
+            used = nonzero.any(tuple(other for other in range(taps.ndim) if other != axis))
+            first.append(int(used.argmax()) - origin)
+            last.append(len(used) - 1 - int(used[::-1].argmax()) - origin)
+        return self.window(tuple(first), tuple(last))
+
+    def plus(self, other: "Stencil") -> "Stencil":
+        first = tuple(map(min, self.first, other.first))
+        last = tuple(map(max, self.last, other.last))
+        ours = self.window(first, last)
+        return ours.with_taps(ours.taps + other.window(first, last).taps)
+
+    def convolved(self, other: "Stencil") -> "Stencil":
+        origin = tuple(a + b for a, b in zip(self.origin, other.origin))
+        dtype = np.result_type(self.taps, other.taps)
+        a, b = (in_double(taps.astype(dtype, copy=False)) for taps in (self.taps, other.taps))
+        if a.ndim == 1 and a.size * b.size <= _DIRECT_WORK:
+            taps = np.convolve(a, b)
+        else:
+            shape = tuple(m + n - 1 for m, n in zip(a.shape, b.shape))
+            fourier = transform(tuple(map(fast_length, shape)), dtype.kind == "f")
+            taps = fourier.filter(a, fourier.forward(b), shape)
+        return Stencil(in_precision(taps, dtype), origin)
+
+    def autocorrelation(self) -> "Stencil":
+        """The stencil of the adjoint convolution after this one, Hermitian to the last bit."""
+        result = self.adjoint().convolved(self)
+        return result.with_taps((result.taps + result.adjoint().taps) / 2)
+
+    def wrapped(self, lengths: Shape) -> Array:
+        """The sequence made periodic: lag k is added at index k mod length."""
+        out = np.zeros(lengths, self.taps.dtype)
+        if out.size:
+            for piece in itertools.product(*map(_laps, self.first, self.taps.shape, lengths)):
+                source, target = zip(*piece)
+                out[target] += self.taps[source]
+        return out
+
+    def spectrum(self, fourier: Transform) -> Array:
+        """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
+        taps = self.taps if fourier.real else self.taps + 0j
+        return fourier.forward(self.with_taps(taps).wrapped(fourier.lengths))
+
+
+def _laps(first: int, count: int, length: int) -> Iterator[tuple[slice, slice]]:
+    """Where the lags `first`, ..., `first + count - 1` fall, lap by lap, on a circle."""
+    done = 0
+    while done < count:
+        start = (first + done) % length
+        size = min(count - done, length - start)
+        yield slice(done, done + size), slice(start, start + size)
+        done += size

@@ -1,0 +1,270 @@
+"""Fourier transforms for convolution: the only code that calls `scipy.fft`.
+
+A transform acts on the last axes of an array and pads them with zeros to its `lengths`. Spectra
+are for multiplying with each other, so their order is the transform's own business.
+"""
+
+import math
+from functools import lru_cache
+from weakref import WeakValueDictionary
+
+import numpy as np
+import scipy.fft
+
+from structops.support.arrays import Array, RowMap, Shape, corner
+from structops.support.memory import keep_heap_warm
+from structops.support.threads import for_slices, workers
+
+# Work is cut into pieces of about this many points, which stay in a core's own cache.
+CACHE_POINTS = 2**15
+# Below this many points, waking a second thread costs more than it saves.
+THREAD_POINTS = 2**16
+# From this length on, one 1-D transform is slower than the two passes of a `LongTransform`.
+LONG_LENGTH = 2**18
+# The columns of a `LongTransform` are at most this long, and at least an eighth of it.
+_COLUMN_LENGTH = 128
+# Matrices of spectra this large are multiplied by BLAS, one frequency at a time.
+_BLAS_BLOCK = 8
+
+
+@lru_cache(maxsize=4096)
+def fast_length(n: int) -> int:
+    """A length of at least `n` with small prime factors only."""
+    unit = 2 if n < LONG_LENGTH else _COLUMN_LENGTH
+    return 1 if n <= 1 else unit * scipy.fft.next_fast_len(-(-n // unit), real=True)
+
+
+def is_fast(n: int) -> bool:
+    return scipy.fft.next_fast_len(n) == n
+
+
+def _threads(x: Array) -> int:
+    return workers() if x.size >= THREAD_POINTS else 1
+
+
+class Transform:
+    """The n-D discrete Fourier transform, of real or of complex data.
+
+    The first axis is transformed first and halved if the data is real. Each axis is padded only
+    when its turn comes, and cropped as soon as it is back, so no line of zeros is transformed.
+    """
+
+    def __init__(self, lengths: Shape, real: bool) -> None:
+        self.lengths = lengths
+        self.real = real
+        self._axis = -len(lengths)
+        self._length = lengths[0]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return transform, (self.lengths, self.real)
+
+    def forward(self, x: Array) -> Array:
+        """The spectrum of `x`, which is left as it is."""
+        return self._forward_rest(self._forward_first(x), slice(None))
+
+    def inverse(self, spectrum: Array, shape: Shape) -> Array:
+        """The leading `shape` of the signal with this spectrum, which is overwritten."""
+        return self._inverse_first(self._inverse_rest(spectrum, slice(None), shape), shape)
+
+    def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
+        """`inverse(forward(x) * gain, shape)`, in slabs that stay in cache in between."""
+        half = self._forward_first(x)
+        if self._axis == -1 or half.size < THREAD_POINTS:
+            spectrum = self._forward_rest(half, slice(None))
+            spectrum *= gain
+            return self.inverse(spectrum, shape)
+
+        rest = self._rest_shape(shape)
+        batch, count = half.shape[: self._axis], half.shape[self._axis]
+        same = rest == half.shape[self._axis + 1 :]
+        out = half if same else np.empty((*batch, count, *rest), half.dtype)
+
+        def filter_slab(part: slice) -> None:
+            slab = (..., part) + (slice(None),) * len(rest)
+            spectrum = self._forward_rest(half[slab], part)
+            spectrum *= gain[part]
+            out[slab] = self._inverse_rest(spectrum, part, shape)
+
+        for_slices(filter_slab, count, max(1, CACHE_POINTS // (math.prod(batch) * gain[0].size)))
+        return self._inverse_first(out, shape)
+
+    def total(self, values: Array) -> float:
+        """The sum over all frequencies of real `values`, given on those that a spectrum holds."""
+        if not self.real:
+            return float(values.sum())
+        paired = np.moveaxis(values, self._axis, 0)[1 : (self._length + 1) // 2]
+        return float(values.sum() + paired.sum())
+
+    def frequencies(self) -> list[Array]:
+        """For each axis, the frequency of every entry of a spectrum, in turns per sample."""
+        counts = (self._count(), *self.lengths[1:])
+        return [k / n for k, n in zip(np.ix_(*map(np.arange, counts)), self.lengths)]
+
+    def _count(self) -> int:
+        return self._length // 2 + 1 if self.real else self._length
+
+    def _forward_first(self, x: Array) -> Array:
+        forward = scipy.fft.rfft if self.real else scipy.fft.fft
+        return forward(x, self._length, self._axis, workers=_threads(x))
+
+    def _inverse_first(self, x: Array, shape: Shape) -> Array:
+        inverse = scipy.fft.irfft if self.real else scipy.fft.ifft
+        x = inverse(x, self._length, self._axis, overwrite_x=True, workers=_threads(x))
+        return x[corner(shape)]
+
+    def _forward_rest(self, x: Array, part: slice) -> Array:
+        """Transform the other axes of the slab `part` of the first one."""
+        for axis in range(self._axis + 1, 0):
+            x = scipy.fft.fft(x, self.lengths[axis], axis, overwrite_x=True, workers=_threads(x))
+        return x
+
+    def _inverse_rest(self, x: Array, part: slice, shape: Shape) -> Array:
+        for axis in range(-1, self._axis, -1):
+            x = scipy.fft.ifft(x, None, axis, overwrite_x=True, workers=_threads(x))
+            x = x[corner(shape[axis:])]
+        return x
+
+    def _rest_shape(self, shape: Shape) -> Shape:
+        return shape[1:]
+
+
+class LongTransform(Transform):
+    """A 1-D transform too long for the cache, taken on the signal folded into a matrix.
+
+    Transform the columns, multiply by twiddle factors, transform the rows (Bailey, "FFTs in
+    external or hierarchical memory", 1990). Both passes are many short transforms, which use
+    vector instructions and threads. Convolution has no need of the final transposition.
+    """
+
+    def __init__(self, length: int, real: bool) -> None:
+        super().__init__((length,), real)
+        self._axis = -2
+        self._length = _column_length(length)
+        self._width = length // self._length
+        self._twiddles: dict[np.dtype, Array] = {}
+
+    def _twiddle(self, dtype: np.dtype) -> Array:
+        """exp(-2 pi i row column / length), as products of two small tables."""
+        if dtype not in self._twiddles:
+            rows = np.arange(self._count())[:, None]
+            step = math.isqrt(self._width) + 1
+            turn = -2j * np.arccos(np.longdouble(-1)) / self.lengths[0]
+            wide = np.promote_types(dtype, np.complex128)
+            fine, coarse = (
+                np.exp(turn * rows * np.arange(step) * k).astype(wide) for k in (1, step)
+            )
+            table = (coarse[:, :, None] * fine[:, None, :]).reshape(len(rows), -1)
+            self._twiddles[dtype] = table[:, : self._width].astype(dtype, copy=False)
+        return self._twiddles[dtype]
+
+    def forward(self, x: Array) -> Array:
+        half = self._forward_first(x)
+
+        def finish(part: slice) -> None:
+            _store(half[..., part, :], self._forward_rest(half[..., part, :], part))
+
+        for_slices(finish, half.shape[-2], max(1, CACHE_POINTS // half[..., 0, :].size))
+        return half
+
+    def inverse(self, spectrum: Array, shape: Shape) -> Array:
+        def start(part: slice) -> None:
+            _store(spectrum[..., part, :], self._inverse_rest(spectrum[..., part, :], part, shape))
+
+        for_slices(start, spectrum.shape[-2], max(1, CACHE_POINTS // spectrum[..., 0, :].size))
+        return self._inverse_first(spectrum, shape)
+
+    def frequencies(self) -> list[Array]:
+        rows, columns = np.ix_(np.arange(self._count()), np.arange(self._width))
+        return [(rows + self._length * columns) / self.lengths[0]]
+
+    def _forward_first(self, x: Array) -> Array:
+        padded = np.zeros((*x.shape[:-1], self.lengths[0]), x.dtype)
+        padded[..., : x.shape[-1]] = x
+        return super()._forward_first(padded.reshape(*x.shape[:-1], self._length, self._width))
+
+    def _inverse_first(self, x: Array, shape: Shape) -> Array:
+        return super()._inverse_first(x, ()).reshape(*x.shape[:-2], -1)[..., : shape[0]]
+
+    def _forward_rest(self, x: Array, part: slice) -> Array:
+        x *= self._twiddle(x.dtype)[part]
+        return scipy.fft.fft(x, overwrite_x=True, workers=1)
+
+    def _inverse_rest(self, x: Array, part: slice, shape: Shape) -> Array:
+        x = scipy.fft.ifft(x, overwrite_x=True, workers=1)
+        x *= self._twiddle(x.dtype)[part].conj()
+        return x
+
+    def _rest_shape(self, shape: Shape) -> Shape:
+        return (self._width,)
+
+
+def _store(target: Array, result: Array) -> None:
+    """Put in place a result that `overwrite_x` may or may not have left there."""
+    if not np.may_share_memory(target, result):
+        target[...] = result
+
+
+def _column_length(length: int) -> int:
+    return next(k for k in range(_COLUMN_LENGTH, 0, -1) if length % k == 0)
+
+
+# Long transforms hold twiddle factors as large as a signal, so they live only while in use.
+_long_transforms: WeakValueDictionary[tuple[int, bool], Transform] = WeakValueDictionary()
+_plain_transform = lru_cache(maxsize=256)(Transform)
+
+
+def transform(lengths: Shape, real: bool) -> Transform:
+    """The fastest transform of exactly these lengths."""
+    keep_heap_warm()
+    n = lengths[0]
+    if len(lengths) > 1 or n < LONG_LENGTH or _column_length(n) < _COLUMN_LENGTH // 8:
+        return _plain_transform(lengths, real)
+    return _long_transforms.setdefault((n, real), LongTransform(n, real))
+
+
+def map_rows(apply: RowMap, x: Array, shape: Shape, points: int) -> Array:
+    """`apply(x)`, a few rows at a time on all threads.
+
+    Each row gives a result of the given `shape` and needs `points` points of working space.
+    """
+    if len(x) == 1 or len(x) * points < THREAD_POINTS:
+        return apply(x)
+    out = np.empty((len(x), *shape), x.dtype)
+
+    def apply_to(part: slice) -> None:
+        out[part] = apply(x[part])
+
+    # SciPy transforms rows in pairs, with vector instructions.
+    step = max(2 * (CACHE_POINTS // points), 2 if points < LONG_LENGTH else 1)
+    for_slices(apply_to, len(x), step)
+    return out
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """The matrix product over the first two axes of two spectra, at every frequency.
+
+    It is the spectrum of the product of two matrix polynomials (Bitmead and Anderson, Lemma 9).
+    """
+    if min(left.shape[:2]) >= _BLAS_BLOCK:
+        a, b = (np.ascontiguousarray(np.moveaxis(m, (0, 1), (-2, -1))) for m in (left, right))
+        return np.ascontiguousarray(np.moveaxis(a @ b, (-2, -1), (0, 1)))
+    out = left[:, :1] * right[:1]
+    for k in range(1, len(right)):
+        out += left[:, k, None] * right[k]
+    return out
+
+
+def cosine_forward(x: Array, ndim: int) -> Array:
+    """The orthonormal DCT-II of the last `ndim` axes."""
+    return scipy.fft.dctn(x, axes=range(-ndim, 0), norm="ortho", workers=_threads(x))
+
+
+def cosine_inverse(x: Array, ndim: int) -> Array:
+    """The inverse of `cosine_forward`; `x` is overwritten."""
+    axes = range(-ndim, 0)
+    return scipy.fft.idctn(x, axes=axes, norm="ortho", overwrite_x=True, workers=_threads(x))
+
+
+def unitary_dft(x: Array, inverse: bool = False) -> Array:
+    """The unitary DFT of the last axis, in natural order."""
+    return (scipy.fft.ifft if inverse else scipy.fft.fft)(x, norm="ortho")

@@ -1,0 +1,126 @@
+"""Small array tools. Throughout the package, a batch of vectors is the rows of a 2-D array."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, ...]
+RowMap = Callable[[Array], Array]
+
+EPS = float(np.finfo(np.float64).eps)
+_EPS_SINGLE = float(np.finfo(np.float32).eps)
+
+# Past this length BLAS shares a dot product among threads, which then spin and starve the FFT's.
+_BLAS_DOT_LIMIT = 5000
+# Magnitudes within 2**±this, by precision, can be raised to the sixth power without harm.
+_SAFE_EXPONENT = {False: 100, True: 16}
+
+
+def is_single(dtype: np.dtype) -> bool:
+    return dtype.char in "fF"
+
+
+def eps_of(dtype: np.dtype) -> float:
+    return _EPS_SINGLE if dtype.char in "fF" else EPS
+
+
+def in_double(x: Array) -> Array:
+    return x.astype(np.promote_types(x.dtype, np.float64)) if x.dtype.char in "fF" else x
+
+
+def in_precision(x: Array, dtype: np.dtype) -> Array:
+    """`x`, real or complex as it is, in the precision of `dtype`."""
+    char = dtype.char.upper() if x.dtype.kind == "c" else dtype.char.lower()
+    return x if x.dtype.char == char else x.astype(char)
+
+
+def by_parts(apply: RowMap, x: Array) -> Array:
+    """Apply a real linear map to rows that may be complex."""
+    if x.dtype.kind != "c":
+        return apply(x)
+    parts = apply(np.concatenate([x.real, x.imag]))
+    y = np.empty((len(x), *parts.shape[1:]), np.promote_types(parts.dtype, np.complex64))
+    y.real, y.imag = parts[: len(x)], parts[len(x) :]
+    return y
+
+
+def real_dots(x: Array, y: Array) -> Array:
+    """The real part of the inner product of each row of `x` with the same row of `y`."""
+    if x.shape[-1] <= _BLAS_DOT_LIMIT:
+        return np.vecdot(x, y).real
+    if x.dtype.kind == "c" or y.dtype.kind == "c":
+        dtype = np.result_type(x, y)
+        x, y = (np.ascontiguousarray(v, dtype).view(dtype.char.lower()) for v in (x, y))
+    return np.einsum("...i,...i->...", x, y)
+
+
+def norms(x: Array) -> Array:
+    """The 2-norm of each row. The squares must be in range: see `balancing_scale`."""
+    return np.sqrt(real_dots(x, x))
+
+
+def largest(x: Array) -> float:
+    """The largest real or imaginary part in magnitude, or NaN, found without a temporary."""
+    if x.size == 0:
+        return 0.0
+    if x.dtype.kind == "c":
+        return float(np.maximum(largest(x.real), largest(x.imag)))
+    return float(max(x.max(), -x.min()))
+
+
+def balancing_scale(size: float, dtype: np.dtype) -> float:
+    """1 if `size` is harmless, or else the power of four that brings it near 1."""
+    exponent = math.frexp(size)[1]
+    if abs(exponent) <= _SAFE_EXPONENT[is_single(dtype)]:
+        return 1.0
+    limit = np.finfo(dtype).maxexp - 2
+    return math.ldexp(1.0, -2 * (max(-limit, min(limit, exponent)) // 2))
+
+
+def row_scales(x: Array) -> Array | None:
+    """A column of powers of four that makes every row of `x` safe to square, if one is needed."""
+    sizes = np.abs(x).max(axis=1, initial=0).tolist() if len(x) != 1 else [largest(x)]
+    scales = [balancing_scale(size, x.dtype) for size in sizes]
+    if scales.count(1.0) == len(scales):
+        return None
+    return np.array(scales, x.real.dtype)[:, None]
+
+
+def safe_norms(x: Array) -> Array:
+    """`norms` for rows of any magnitude."""
+    scales = row_scales(x)
+    return norms(x) if scales is None else norms(x * scales) / scales[:, 0]
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, with 0 wherever the denominator is 0."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+def probes(count: int, n: int) -> Array:
+    """Rows of Gaussian noise, the same on every call, so that results are reproducible."""
+    return _small_probes(count, n) if count * n <= 2**16 else _probes(count, n)
+
+
+def _probes(count: int, n: int) -> Array:
+    rows = np.random.default_rng(0x5EED).standard_normal((count, n))
+    rows.flags.writeable = False
+    return rows
+
+
+_small_probes = lru_cache(maxsize=16)(_probes)
+
+
+def flipped(x: Array) -> Array:
+    """`x` with every axis reversed."""
+    return x[(slice(None, None, -1),) * x.ndim]
+
+
+def corner(shape: Shape) -> tuple[Any, ...]:
+    """The index of the leading block of that shape in the last axes of an array."""
+    return (..., *map(slice, shape))

@@ -1,0 +1,44 @@
+"""The errors and warnings of the package."""
+
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+
+from numpy.linalg import LinAlgError
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class SingularMatrixError(LinAlgError):
+    """The matrix is singular to working precision; `lstsq` still has an answer."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An iteration stopped short of its tolerance; the result is its last iterate."""
+
+
+class Breakdown(LinAlgError):
+    """One method failed on this matrix. Another may succeed."""
+
+
+def singular(evidence: str) -> SingularMatrixError:
+    return SingularMatrixError(
+        f"the matrix is singular to working precision ({evidence}); "
+        "use lstsq for the minimum-norm least-squares solution"
+    )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the line of the user's code that called into the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_option(value: object, name: str, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")

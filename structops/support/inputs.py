@@ -1,0 +1,124 @@
+"""Turning what users pass into clean arrays and numbers, or into an error that names the cause."""
+
+import math
+import operator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from structops.support.arrays import Array, Shape
+from structops.support.threads import for_slices
+
+_CLEAN = frozenset(map(np.dtype, "fdFD"))
+# Large arrays are copied and checked in pieces of this many entries, which stay in cache.
+_PIECE = 2**17
+
+
+def as_floating(value: Any, name: str) -> Array:
+    """`value` as a native array of single or double precision, copied only if it must be."""
+    if type(value) is np.ndarray and value.dtype in _CLEAN:
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries; fill them in (only the data of lstsq and deconvolve "
+            "may have missing samples)"
+        )
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:
+            array = np.array(array.tolist())
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be an array of numbers; got {type(value).__name__} holding {array.dtype}"
+        )
+    return array.astype(floating_type(array.dtype), copy=False)
+
+
+def floating_type(dtype: np.dtype) -> np.dtype:
+    """The type in which data of type `dtype` is handled."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def check_finite(array: Array, name: str, advice: str = "") -> None:
+    finite = np.isfinite(array)
+    if np.count_nonzero(finite) < finite.size:
+        index = tuple(np.argwhere(~finite)[0].tolist())
+        where = f"{name}{list(index)}" if index else name
+        raise ValueError(
+            f"{name} must be finite, with no NaN or infinity; {where} is {array[index]}{advice}"
+        )
+
+
+def as_finite(value: Any, name: str) -> Array:
+    array = as_floating(value, name)
+    check_finite(array, name)
+    return array
+
+
+def frozen_copy(value: Any, name: str) -> Array:
+    """A checked, read-only copy that later changes to `value` cannot reach."""
+    array = as_floating(value, name)
+    if array.size <= _PIECE:
+        check_finite(array, name)
+        copy = array.copy()
+    else:
+        copy = np.empty(array.shape, array.dtype)
+
+        def copy_piece(part: slice) -> None:
+            copy[part] = array[part]
+            if not np.isfinite(copy[part]).all():
+                check_finite(array, name)
+
+        for_slices(copy_piece, len(array), max(1, _PIECE * len(array) // array.size))
+    copy.flags.writeable = False
+    return copy
+
+
+def as_vector(value: Any, name: str) -> Array:
+    """A 1-D array; a number, a single column and a single row all count as one."""
+    array = as_floating(value, name)
+    if array.ndim == 1:
+        return array
+    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be a vector; got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def as_integers(value: Any, name: str) -> Shape:
+    """One integer, or a sequence of them, as a tuple."""
+    try:
+        return tuple(map(operator.index, value if np.iterable(value) else [value]))
+    except TypeError:
+        raise TypeError(f"{name} must be an integer or integers; got {value!r}") from None
+
+
+def as_dims(value: Any) -> Shape:
+    dims = as_integers(value, "dims")
+    if not dims or min(dims) < 0:
+        raise ValueError(f"dims must be the shape of an array with at least one axis; got {value}")
+    return dims
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer; got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}; got {count}")
+    return count
+
+
+def as_nonnegative(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative; got {value}")
+    return float(value)

@@ -1,0 +1,46 @@
+"""What the machine's memory allows."""
+
+import math
+import os
+from functools import cache
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+# Assumed where the system does not say.
+_USUAL_MEMORY = 16 * 2**30
+
+
+@cache
+def physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return _USUAL_MEMORY
+
+
+def fits(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
+    """Whether an array leaves room for one working copy of itself."""
+    return 2 * math.prod(shape) * np.dtype(dtype).itemsize <= physical_memory()
+
+
+def require(shape: tuple[int, ...], dtype: DTypeLike, what: str) -> None:
+    """Refuse at once an array that would bring the machine down later."""
+    if not fits(shape, dtype):
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        raise MemoryError(
+            f"{what} of shape {shape} takes {size / 2**30:,.1f} GiB, more than half of this "
+            f"machine's {physical_memory() / 2**30:.1f} GiB of memory; use products with the "
+            "operator, or solve and lstsq with method='auto', which need no such array"
+        )
+
+
+@cache
+def keep_heap_warm() -> None:
+    """Stop glibc from returning every transform's temporaries to the system.
+
+    It does so for blocks above a threshold, and faulting them in again costs more than the
+    transform. Freeing one large block raises the threshold (see M_MMAP_THRESHOLD in mallopt(3)),
+    as any large NumPy temporary would. The block is never touched, so this costs nothing.
+    """
+    np.empty(30 * 2**20, np.uint8)
