@@ -1,0 +1,1 @@
+"""Numerical methods, one a file: arrays and callables in, arrays out."""

@@ -1,0 +1,27 @@
+"""Dense LU with partial pivoting, by LAPACK: O(n^3) time, O(n^2) memory."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from structops.algorithms.factors import Factors, Slogdet, permutation_sign
+from structops.support.arrays import Array
+from structops.support.errors import singular
+
+
+class DenseLU(Factors):
+    stable_determinant = True
+
+    def __init__(self, matrix: Array) -> None:
+        """Factor `matrix`, which may be overwritten."""
+        self.real = matrix.dtype.kind == "f"
+        self.lu, self.swaps, info = get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
+        if info:
+            raise singular("elimination with pivoting met a zero pivot")
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        getrs = get_lapack_funcs("getrs", (self.lu,))
+        # The wrapper renumbers the swaps in place during the call, so each call needs its own.
+        return getrs(self.lu, self.swaps.copy(), b.T, trans=2 * adjoint)[0].T
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(np.diagonal(self.lu)).times(permutation_sign(self.swaps))

@@ -1,0 +1,94 @@
+"""What every factorisation offers, and the ways to derive one from another."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from structops.support.arrays import Array, by_parts
+
+
+class Slogdet(NamedTuple):
+    """A determinant as sign * exp(logabsdet), like the result of `numpy.linalg.slogdet`."""
+
+    sign: Any
+    logabsdet: Any
+
+    @classmethod
+    def of_product(cls, values: Array) -> "Slogdet":
+        sizes = np.abs(values)
+        if not sizes.all():
+            return cls(0.0, -math.inf)
+        sign = np.prod(values / sizes)
+        return cls(sign / abs(sign), np.log(sizes).sum())
+
+    def times(self, other: "Slogdet") -> "Slogdet":
+        return Slogdet(self.sign * other.sign, self.logabsdet + other.logabsdet)
+
+    def power(self, count: int) -> "Slogdet":
+        return Slogdet(self.sign**count, self.logabsdet * count)
+
+
+def permutation_sign(swaps: Array) -> Slogdet:
+    """The determinant of exchanging row k with row swaps[k], for each k in turn."""
+    return Slogdet((-1.0) ** np.count_nonzero(swaps != np.arange(len(swaps))), 0.0)
+
+
+class Factors(ABC):
+    """A factorisation of a square matrix A, in double precision. Its solves are not checked."""
+
+    #: Whether the factors are real. Their own methods only ever see rows of that kind.
+    real: bool
+    #: An upper bound on the 2-norm of the inverse, where one comes free and can be trusted.
+    inverse_norm: float = math.inf
+    #: Whether the determinant is right even if solves are poor, as it is without pivot growth.
+    stable_determinant: bool = False
+
+    @abstractmethod
+    def _solve(self, b: Array, adjoint: bool) -> Array: ...
+
+    @abstractmethod
+    def slogdet(self) -> Slogdet: ...
+
+    def solve(self, b: Array, adjoint: bool = False) -> Array:
+        """The inverse of A, or of its adjoint, applied to each row of b."""
+        if not self.real:
+            return self._solve(b.astype(np.complex128, copy=False), adjoint)
+        if b.dtype.kind == "f":
+            return self._solve(b, adjoint)
+        return by_parts(lambda rows: self._solve(rows, adjoint), b)
+
+
+class Derived(Factors):
+    """The factors of a matrix that is made from another one without changing its condition."""
+
+    def __init__(self, parent: Factors) -> None:
+        self.parent = parent
+        self.real = parent.real
+        self.inverse_norm = parent.inverse_norm
+        self.stable_determinant = parent.stable_determinant
+
+
+class AdjointFactors(Derived):
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return self.parent.solve(b, not adjoint)
+
+    def slogdet(self) -> Slogdet:
+        sign, logabsdet = self.parent.slogdet()
+        return Slogdet(np.conj(sign), logabsdet)
+
+
+class ScaledFactors(Derived):
+    def __init__(self, parent: Factors, scale: complex, size: int) -> None:
+        super().__init__(parent)
+        self.scale, self.size = scale, size
+        self.real = parent.real and not isinstance(scale, complex)
+        self.inverse_norm = parent.inverse_norm / abs(scale)
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return self.parent.solve(b, adjoint) / (self.scale.conjugate() if adjoint else self.scale)
+
+    def slogdet(self) -> Slogdet:
+        scale = Slogdet.of_product(np.array([self.scale]))
+        return self.parent.slogdet().times(scale.power(self.size))

@@ -1,0 +1,100 @@
+"""The inverse of a Toeplitz or block Toeplitz matrix, from its forward and backward predictors.
+
+I. Gohberg and A. Semencul, Mat. Issled. 7 (1972); for blocks, I. Gohberg and G. Heinig, Rev.
+Roumaine Math. Pures Appl. 19 (1974). If T a = (E, 0, ..., 0) and T b = (0, ..., 0, F), and a', b'
+are the same for the adjoint of T, then
+
+    T^-1 = L(a E^-1) L(a')^H - L(Z b F^-1) L(Z b')^H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.algorithms.factors import Slogdet
+from structops.algorithms.generators import GeneratorInverse, Generators, shifted
+from structops.support.arrays import Array
+from structops.support.errors import Breakdown
+
+_SINGULAR_MINOR = "a leading principal minor is singular"
+
+
+class Predictors(NamedTuple):
+    """The result of the Levinson or the Schur recursion on a Toeplitz matrix."""
+
+    forward: Array  #: a, with a[0] = 1
+    backward: Array  #: b, with b[-1] = 1
+    reflection: Array  #: Minus the last entry of a, at each order from 1 up
+    pivots: Array  #: E at each order from 0 up; their product is the determinant
+
+
+class BlockPredictors(NamedTuple):
+    """`Predictors` whose entries are square blocks, so that E and F differ."""
+
+    forward: Array
+    backward: Array
+    reflection: Array
+    pivots: Array
+    backward_pivot: Array  #: F at the last order
+
+
+class ToeplitzInverse(GeneratorInverse):
+    """For scalar entries E = F, and a' and b' are b and a, reversed and conjugated."""
+
+    def __init__(self, predictors: Predictors, hermitian: bool) -> None:
+        a, b, _, self.pivots = predictors
+        left = np.zeros((1, 2, len(a)), a.dtype)
+        right = np.zeros_like(left)
+        left[0, 0], left[0, 1, 1:] = a, -b[:-1]
+        right[0, 0], right[0, 1, 1:] = b[::-1].conj(), a[:0:-1].conj()
+        left /= self.pivots[-1]
+        size = np.abs(left[0, 0]).sum()
+        if not size < np.inf:
+            raise Breakdown(_SINGULAR_MINOR)
+        self.generators, self.upper_lower = Generators(left, right), False
+        self.real = a.dtype.kind == "f"
+        if hermitian and self.pivots.real.min() > 0:
+            # T is positive definite, and the first term of the formula bounds its inverse.
+            self.inverse_norm = float(size * size * self.pivots[-1].real)
+            self.stable_determinant = True
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(self.pivots)
+
+
+def block_toeplitz_inverse(own: BlockPredictors, adjoint: BlockPredictors) -> GeneratorInverse:
+    """From the predictors of T and of its adjoint, which are one object if T is Hermitian."""
+
+    def columns(a: Array, b: Array) -> Array:
+        return np.concatenate([a.transpose(1, 2, 0), shifted(b.transpose(1, 2, 0), 1)], axis=1)
+
+    try:
+        first = own.forward @ np.linalg.inv(own.pivots[-1])
+        last = own.backward @ np.linalg.inv(own.backward_pivot)
+    except np.linalg.LinAlgError:
+        raise Breakdown(_SINGULAR_MINOR) from None
+    left, right = columns(first, -last), columns(adjoint.forward, adjoint.backward)
+    if not (np.isfinite(left).all() and np.isfinite(right).all()):
+        raise Breakdown(_SINGULAR_MINOR)
+    signs, logs = np.linalg.slogdet(own.pivots)
+    determinant = Slogdet(Slogdet.of_product(signs).sign, logs.sum())
+    inverse = GeneratorInverse(Generators(left, right), determinant, upper_lower=False)
+    if own is adjoint and positive_definite(own.pivots):
+        inverse.stable_determinant = True
+    return inverse
+
+
+def positive_definite(blocks: Array) -> bool:
+    try:
+        np.linalg.cholesky(blocks)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def block_quotient(denominator: Array, numerator: Array, gesv: object) -> Array:
+    """denominator^-1 numerator, by the LAPACK routine given: the recursions call this a lot."""
+    *_, quotient, info = gesv(denominator, numerator)  # type: ignore[operator]
+    if info:
+        raise Breakdown(_SINGULAR_MINOR)
+    return quotient

@@ -1,0 +1,217 @@
+"""Schur doubling: the predictors of a Toeplitz or block Toeplitz matrix in O(n log^2 n) time.
+
+G. S. Ammar and W. B. Gragg, "Superfast solution of real positive definite Toeplitz systems", SIAM
+J. Matrix Anal. Appl. 9 (1988), here also for matrices that are not Hermitian and for blocks.
+
+Read sequences as polynomials in z. One step of the Levinson recursion is then
+
+    [ a  ]     [    1      -alpha ] [ a  ]
+    [ zb ]  <- [ -beta z      z   ] [ zb ],
+
+and k steps are a 2 x 2 *transfer matrix* of degree k. The products t a and t zb obey the same
+recursion, and alpha and beta are ratios of their coefficients, so k steps depend only on a *window*
+of k coefficients on either side of those already zeroed. To take them: take the first half, advance
+the window by its transfer matrix, take the second half, and multiply the two transfer matrices.
+
+If the matrix is Hermitian, one side of the window and one row of the transfer matrix determine the
+rest, and a doubling costs 10 transforms instead of 20.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from structops.algorithms.predictors import BlockPredictors, Predictors, block_quotient
+from structops.fft.transforms import Transform, fast_length, multiply, transform
+from structops.support.arrays import Array
+from structops.support.compiler import Planes, get, join, kernel, put, split, subroutine
+
+# Up to this many steps are taken one by one: a doubling costs more than it saves below it.
+LEAF_STEPS = 640
+BLOCK_LEAF_STEPS = 96
+
+
+def schur(diagonals: Array, hermitian: bool) -> Predictors:
+    """The predictors of the Toeplitz matrix with entries t[1 - n], ..., t[n - 1]."""
+    doubling = (_Hermitian if hermitian else _Scalar)(diagonals)
+    transfer = doubling.run(diagonals[None, None])
+    a = transfer[0, 0]
+    a[1:] += transfer[0, 1, :-1]
+    b = a[::-1].conj() if hermitian else np.append(transfer[1, 0, 1:], 0) + transfer[1, 1]
+    return Predictors(a, b, doubling.reflection, doubling.pivots)
+
+
+def block_schur(diagonals: Array) -> BlockPredictors:
+    """The predictors of the matrix with blocks t[1 - n], ..., t[n - 1]."""
+    doubling, p = _Block(diagonals), diagonals.shape[1]
+    transfer = doubling.run(diagonals.T).T
+    a, b = transfer[:, :p, :p].copy(), transfer[:, p:, p:].copy()
+    a[1:] += transfer[:-1, p:, :p]
+    b[:-1] += transfer[1:, :p, p:]
+    return BlockPredictors(a, b, doubling.reflection, doubling.pivots, doubling.backward_pivot)
+
+
+class _Doubling(ABC):
+    """Polynomial matrices have their coefficients last. Blocks are transposed, to act from the left.
+
+    A window has a row for a and one for zb, and a column for each side. The negative side is stored
+    reversed, which turns its update into the same convolution as the positive side's.
+    """
+
+    sides = 2
+    leaf_steps: int
+
+    def __init__(self, diagonals: Array) -> None:
+        n = (len(diagonals) + 1) // 2
+        self.reflection = np.empty_like(diagonals[: n - 1])
+        self.pivots = np.empty_like(diagonals[:n])
+        self.pivots[0] = self.backward_pivot = diagonals[n - 1]
+        self._transforms: dict[int, Transform] = {}
+
+    def run(self, t: Array) -> Array:
+        """The transfer matrix of all n - 1 steps, from a = b = 1."""
+        p, k = len(t), t.shape[2] // 2
+        window = np.empty((2 * p, self.sides * p, k), t.dtype)
+        window[:p, :p], window[p:, :p] = t[..., k + 1 :], t[..., k:-1]
+        if self.sides == 2:
+            window[:p, p:], window[p:, p:] = t[..., 1 : k + 1], t[..., :k]
+        return self._steps(window, 0)
+
+    def _steps(self, window: Array, done: int) -> Array:
+        """The transfer matrix of the steps that `window` determines, `done` steps in."""
+        k = window.shape[2]
+        if k <= self.leaf_steps:
+            return self._leaf(window, done)
+        half, length = k // 2, fast_length(k)
+        if length not in self._transforms:
+            self._transforms[length] = transform((length,), window.dtype.kind == "f")
+        fourier = self._transforms[length]
+
+        # The positive side is read from its start and the reversed negative side from its end.
+        p = len(window) // 2
+        near = window[..., :half]
+        if self.sides == 2:
+            near = np.concatenate([near[:, :p], window[:, p:, k - half :]], axis=1)
+        first = self._spectrum(self._steps(near, done), fourier)
+        far = fourier.inverse(multiply(first, fourier.forward(window)), (k,))[..., half:]
+        second = fourier.forward(self._steps(far, done + half))
+        product = fourier.inverse(multiply(second, first), (min(length, k + 1),))
+        if length > k:
+            return product
+        # z^k has wrapped around. The top rows have no such term and the bottom rows no constant.
+        transfer = np.zeros((*product.shape[:2], k + 1), product.dtype)
+        transfer[..., :k] = product
+        transfer[p:, :, k], transfer[p:, :, 0] = product[p:, :, 0], 0
+        return transfer
+
+    def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
+        return fourier.forward(transfer)
+
+    @abstractmethod
+    def _leaf(self, window: Array, done: int) -> Array: ...
+
+
+class _Scalar(_Doubling):
+    """A leaf holds each side of the window and one column of the transfer matrix on one *tape*.
+
+    The window shrinks by an entry each step while the column grows by one, so a step is one loop
+    of fixed length. The bottom row stays in place and the top row slides left under it.
+    """
+
+    @property
+    def leaf_steps(self) -> int:  # type: ignore[override]
+        return LEAF_STEPS
+
+    def _tapes(self, window: Array, done: int) -> tuple[Array, Array]:
+        k = window.shape[2]
+        top = np.zeros((self.sides, 2 * k + 1), window.dtype)
+        bottom = np.zeros((self.sides, k + 1), window.dtype)
+        top[:, :k], bottom[:, :k] = window
+        top[0, k] = bottom[1:, k] = 1
+        tapes = split(top.ravel()), split(bottom.ravel())
+        _take_steps(*tapes, self.reflection[done : done + k], self.pivots[done:], self.sides == 1)
+        return join(tapes[0]).reshape(top.shape)[:, k:], join(tapes[1]).reshape(bottom.shape)
+
+    def _leaf(self, window: Array, done: int) -> Array:
+        return np.array(self._tapes(window, done))
+
+
+class _Hermitian(_Scalar):
+    """A transfer matrix is [[u, v], [z^k v*, z^k u*]], where u*(z) is the conjugate of u(1/z)."""
+
+    sides = 1
+
+    def __init__(self, diagonals: Array) -> None:
+        super().__init__(diagonals)
+        self._delays: dict[tuple[Transform, int], Array] = {}
+
+    def _leaf(self, window: Array, done: int) -> Array:
+        top, bottom = self._tapes(window, done)
+        return np.concatenate([top, bottom[:, ::-1].conj()])[None]
+
+    def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
+        k = transfer.shape[2] - 1
+        if (fourier, k) not in self._delays:
+            self._delays[fourier, k] = fourier.forward(np.eye(1, k + 1, k, transfer.dtype))
+        top = fourier.forward(transfer)
+        return np.concatenate([top, self._delays[fourier, k] * top[:, ::-1].conj()])
+
+
+@kernel
+def _take_steps(
+    top: Planes, bottom: Planes, reflection: Array, pivots: Array, hermitian: bool
+) -> None:
+    k = len(reflection)
+    for s in range(k):
+        e = get(bottom, 0)
+        alpha = get(top, s) * (e.conjugate() / (e * e.conjugate()).real)
+        beta = alpha.conjugate()
+        if not hermitian:
+            e = get(top, 3 * k)
+            beta = get(bottom, 2 * k - s) * (e.conjugate() / (e * e.conjugate()).real)
+        for side in range(1 if hermitian else 2):
+            _rotate(top, side * (2 * k + 1) + s, bottom, side * (k + 1), k + 1, alpha, beta)
+            if side == 0:
+                pivots[s + 1] = get(bottom, 0).real if hermitian else get(bottom, 0)
+            put(bottom, side * (k + 1) + k - 1 - s, 0.0)  # It passes from window to column.
+        reflection[s] = alpha
+
+
+@subroutine
+def _rotate(
+    top: Planes, i: int, bottom: Planes, j: int, count: int, alpha: complex, beta: complex
+) -> None:
+    for m in range(count):
+        upper, lower = get(top, i + m), get(bottom, j + m)
+        put(top, i + m, upper - alpha * lower)
+        put(bottom, j + m, lower - beta * upper)
+
+
+class _Block(_Doubling):
+    """The leaf of `_Scalar` with blocks for entries, its two tapes interleaved."""
+
+    @property
+    def leaf_steps(self) -> int:  # type: ignore[override]
+        return BLOCK_LEAF_STEPS
+
+    def _leaf(self, window: Array, done: int) -> Array:
+        p, k = len(window) // 2, window.shape[2]
+        gesv = get_lapack_funcs("gesv", (window,))
+        top = np.zeros((2 * k + 1, 2 * p, p), window.dtype)
+        bottom = np.zeros((k + 1, 2 * p, p), window.dtype)
+        top[:k], bottom[:k] = window[:p].T, window[p:].T
+        top[k, :p] = bottom[k, p:] = np.eye(p)
+        lower = bottom.reshape(-1, p)
+        for s in range(k):
+            alpha = self.reflection[done + s] = block_quotient(bottom[0, :p], top[s, :p], gesv)
+            beta = block_quotient(top[k - 1, p:], bottom[k - 1 - s, p:], gesv)
+            upper = top[s : s + k + 1].reshape(-1, p)
+            change = lower @ alpha
+            lower -= upper @ beta
+            upper -= change
+            self.pivots[done + s + 1] = top[k - 1, p:]
+            if s == k - 1:
+                self.backward_pivot = bottom[0, :p].copy()
+            bottom[k - 1 - s] = 0
+        return np.concatenate([top[k:].T, bottom.T])

@@ -1,0 +1,1 @@
+"""The base operator with its algebra, then one structure a file."""

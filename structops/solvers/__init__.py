@@ -1,0 +1,1 @@
+"""The front end: the planner, `solve`, `lstsq` and `deconvolve`."""
