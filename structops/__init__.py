@@ -1,1 +1,48 @@
+"""Structured matrices as SciPy linear operators, with FFT products and fast, checked inverses.
+
+The names exported here are the public interface. Everything else is private.
+"""
+
+from structops.operators.base import Operator
+from structops.operators.block_toeplitz import BlockToeplitz
+from structops.operators.circulant import Circulant
+from structops.operators.convolution import Convolution
+from structops.operators.hankel import Hankel
+from structops.operators.low_rank import IdentityPlusLowRank, LowRankUpdate
+from structops.operators.multilevel import MultilevelToeplitz
+from structops.operators.nonuniform import NonuniformFourier
+from structops.operators.toeplitz import Toeplitz
+from structops.operators.toeplitz_like import ToeplitzLike
+from structops.solvers.autoregression import levinson_durbin
+from structops.solvers.deconvolve import deconvolve
+from structops.solvers.lstsq import lstsq, plan
+from structops.solvers.results import Plan, Solution
+from structops.solvers.solve import solve
+from structops.support.errors import ConvergenceWarning, SingularMatrixError
+from structops.support.threads import set_workers
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "BlockToeplitz",
+    "Circulant",
+    "ConvergenceWarning",
+    "Convolution",
+    "Hankel",
+    "IdentityPlusLowRank",
+    "LowRankUpdate",
+    "MultilevelToeplitz",
+    "NonuniformFourier",
+    "Operator",
+    "Plan",
+    "SingularMatrixError",
+    "Solution",
+    "Toeplitz",
+    "ToeplitzLike",
+    "deconvolve",
+    "levinson_durbin",
+    "lstsq",
+    "plan",
+    "set_workers",
+    "solve",
+]

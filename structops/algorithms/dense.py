@@ -1,11 +1,11 @@
-"""Dense LU with partial pivoting, by LAPACK: O(n^3) time, O(n^2) memory."""
+"""Dense LU with partial pivoting, and Cholesky, by LAPACK: O(n^3) time, O(n^2) memory."""
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from structops.algorithms.factors import Factors, Slogdet, permutation_sign
 from structops.support.arrays import Array
-from structops.support.errors import singular
+from structops.support.errors import Breakdown, singular
 
 
 class DenseLU(Factors):
@@ -25,3 +25,19 @@ class DenseLU(Factors):
 
     def slogdet(self) -> Slogdet:
         return Slogdet.of_product(np.diagonal(self.lu)).times(permutation_sign(self.swaps))
+
+
+class DenseCholesky(Factors):
+    stable_determinant = True
+
+    def __init__(self, matrix: Array) -> None:
+        self.real = matrix.dtype.kind == "f"
+        self.factor, info = get_lapack_funcs("potrf", (matrix,))(matrix, clean=False)
+        if info:
+            raise Breakdown("the matrix is not positive definite")
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return get_lapack_funcs("potrs", (self.factor,))(self.factor, b.T)[0].T
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(np.diagonal(self.factor).real).power(2)

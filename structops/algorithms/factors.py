@@ -44,6 +44,8 @@ class Factors(ABC):
     inverse_norm: float = math.inf
     #: Whether the determinant is right even if solves are poor, as it is without pivot growth.
     stable_determinant: bool = False
+    #: Whether solves are backward stable by construction, and `inverse_norm` is the norm itself.
+    exact: bool = False
 
     @abstractmethod
     def _solve(self, b: Array, adjoint: bool) -> Array: ...
@@ -68,6 +70,7 @@ class Derived(Factors):
         self.real = parent.real
         self.inverse_norm = parent.inverse_norm
         self.stable_determinant = parent.stable_determinant
+        self.exact = parent.exact
 
 
 class AdjointFactors(Derived):
@@ -80,15 +83,28 @@ class AdjointFactors(Derived):
 
 
 class ScaledFactors(Derived):
-    def __init__(self, parent: Factors, scale: complex, size: int) -> None:
+    """Those of a positive multiple of an n x n matrix."""
+
+    def __init__(self, parent: Factors, scale: float, n: int) -> None:
         super().__init__(parent)
-        self.scale, self.size = scale, size
-        self.real = parent.real and not isinstance(scale, complex)
-        self.inverse_norm = parent.inverse_norm / abs(scale)
+        self.scale, self.size, self.inverse_norm = scale, n, parent.inverse_norm / scale
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
-        return self.parent.solve(b, adjoint) / (self.scale.conjugate() if adjoint else self.scale)
+        return self.parent.solve(b, adjoint) / self.scale
 
     def slogdet(self) -> Slogdet:
-        scale = Slogdet.of_product(np.array([self.scale]))
-        return self.parent.slogdet().times(scale.power(self.size))
+        return self.parent.slogdet().times(Slogdet(1.0, self.size * math.log(self.scale)))
+
+
+class FlippedFactors(Derived):
+    """Those of J A, where J reverses the order of the n rows."""
+
+    def __init__(self, parent: Factors, n: int) -> None:
+        super().__init__(parent)
+        self.sign = Slogdet((-1.0) ** (n // 2), 0.0)
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return self.parent.solve(b, True)[:, ::-1] if adjoint else self.parent.solve(b[:, ::-1])
+
+    def slogdet(self) -> Slogdet:
+        return self.parent.slogdet().times(self.sign)

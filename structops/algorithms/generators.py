@@ -126,6 +126,25 @@ class Generators:
         g, h = self.rows()
         return undisplace(g.T @ h.conj(), self.block)
 
+    def astype(self, dtype: np.dtype) -> "Generators":
+        if dtype == self.dtype:
+            return self
+        return Generators(self.left.astype(dtype), self.right.astype(dtype))
+
+    def diagonal_means(self) -> Array:
+        """The mean of each diagonal of R, from the top right corner, for blocks of 1 x 1.
+
+        g[i] conj(h[j]) occurs on diagonal i - j, in the n - max(i, j) entries from (i, j) on.
+        """
+        n, fourier = self.size, self._fourier
+        (left, right), counts = self._spectra, np.arange(n, 0, -1)
+        lengths = fourier.lengths
+        below = fourier.inverse(multiply(fourier.forward(self.left * counts), right), lengths)
+        weighted = conjugate_transpose(fourier.forward(self.right * counts))
+        above = fourier.inverse(multiply(left, weighted), lengths)
+        sums = np.concatenate([above[0, 0, lengths[0] - n + 1 :], below[0, 0, :n]])
+        return sums / np.concatenate([counts[:0:-1], counts])
+
     def _last_columns(self, adjoint: bool = False) -> Array:
         """The last block column of R or of its adjoint, as rows (Lemma 4)."""
         return self.apply(self._last_units(), adjoint)
@@ -136,6 +155,10 @@ class Generators:
     def plus(self, other: "Generators") -> "Generators":
         (g, h), (other_g, other_h) = self.rows(), other.rows()
         return Generators.from_rows([g, other_g], [h, other_h], self.block)
+
+    def plus_identity(self, scalar: complex) -> "Generators":
+        first = unit_rows(self.size, 0, self.block, self.dtype)
+        return self.plus(Generators.from_rows(scalar * first, first, self.block))
 
     def times(self, other: "Generators") -> "Generators":
         """R S, with the rank of both plus p. With E the last block column of the identity,
@@ -224,16 +247,16 @@ def sketch(
     """The SVD of the displacement of a matrix known by its products, within `count` directions.
 
     It is the randomised range finder of Halko, Martinsson and Tropp (SIAM Review 53, 2011), and is
-    exact if the rank is below `count`. Returns the left vectors as rows, the singular values and
-    the right vectors as rows.
+    exact if the rank is below `count`. Returns the left vectors times the singular values, as rows,
+    those values, and the right vectors as rows.
     """
 
     def displaced(product: RowMap, x: Array) -> Array:
         return product(x) - shifted(product(shifted(x, -block)), block)
 
     basis = np.linalg.qr(displaced(apply, probes(min(count, size), size).astype(dtype)).T)[0]
-    u, values, vh = np.linalg.svd(displaced(apply_adjoint, basis.T).T, full_matrices=False)
-    return vh.conj() @ basis.T, values, u.T
+    right, values, _ = np.linalg.svd(displaced(apply_adjoint, basis.T).T, full_matrices=False)
+    return displaced(apply, right.T), values, right.T
 
 
 class GeneratorInverse(Factors):

@@ -53,7 +53,7 @@ def block_schur(diagonals: Array) -> BlockPredictors:
 
 
 class _Doubling(ABC):
-    """Polynomial matrices have their coefficients last. Blocks are transposed, to act from the left.
+    """Polynomial matrices have coefficients last. Blocks are transposed, to act from the left.
 
     A window has a row for a and one for zb, and a column for each side. The negative side is stored
     reversed, which turns its update into the same convolution as the positive side's.

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import CACHE_POINTS, Transform, fast_length, map_rows, transform
+from structops.fft.transforms import (
+    CACHE_POINTS,
+    Transform,
+    fast_length,
+    map_rows,
+    multiply,
+    transform,
+)
 from structops.support.arrays import Array, Shape
 from structops.support.threads import for_slices
 
@@ -168,6 +175,18 @@ def apply_gain(fourier: Transform, gain: Array, x: Array, shape: Shape) -> Array
     """`fourier.filter` on each row of x."""
     points = math.prod(fourier.lengths)
     return map_rows(lambda rows: fourier.filter(rows, gain, shape), x, shape, points)
+
+
+def apply_matrix_gain(fourier: Transform, gain: Array, x: Array, count: int) -> Array:
+    """Filter each row of x, a sequence of q-vectors, by a p x q gain; keep `count` p-vectors."""
+    p, q = gain.shape[:2]
+
+    def filter_rows(rows: Array) -> Array:
+        spectrum = fourier.forward(rows.reshape(len(rows), -1, q).transpose(2, 0, 1))
+        y = fourier.inverse(multiply(gain, spectrum), (count,))
+        return y.transpose(1, 2, 0).reshape(len(rows), count * p)
+
+    return map_rows(filter_rows, x, (count * p,), max(p, q) * fourier.lengths[0])
 
 
 def dense_matrix(stencil: Stencil, dims: Shape, dimsd: Shape) -> Array:

@@ -1,16 +1,31 @@
 """A convolution kernel together with the position of its origin."""
 
 import itertools
+import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from structops.fft.transforms import Transform, fast_length, transform
-from structops.support.arrays import Array, Shape, flipped, in_double, in_precision
+from structops.fft.transforms import Transform, cosine_sums, fast_length, transform
+from structops.support.arrays import (
+    EPS,
+    Array,
+    Shape,
+    eps_of,
+    flipped,
+    in_double,
+    in_precision,
+    largest,
+)
 
 # Two stencils are convolved tap by tap, without rounding from the FFT, up to this much work.
 _DIRECT_WORK = 2**18
+# The spectrum of an n-D stencil is summed directly if the grid has this many points for each tap.
+_SPARSE = 256
+# Taps that differ by this many eps of the largest are the same but for rounding.
+_ROUNDING = 8
 
 
 class Stencil(NamedTuple):
@@ -113,8 +128,61 @@ class Stencil(NamedTuple):
 
     def spectrum(self, fourier: Transform) -> Array:
         """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
-        taps = self.taps if fourier.real else self.taps + 0j
-        return fourier.forward(self.with_taps(taps).wrapped(fourier.lengths))
+        stencil = self if fourier.real else self.with_taps(self.taps + 0j)
+        if self.taps.ndim == 1 or self.taps.size * _SPARSE > math.prod(fourier.lengths):
+            return fourier.forward(stencil.wrapped(fourier.lengths))
+        values = stencil.taps
+        for first, f, n in zip(self.first, fourier.frequencies(), fourier.lengths):
+            turns = np.outer(np.arange(first, first + len(values)), np.arange(f.size)) % n
+            waves = np.exp(-2j * np.pi * np.fft.fftfreq(n))[turns]
+            values = _contract(values, in_precision(waves, values.dtype))
+        return values
+
+    def cosine_spectrum(self, dims: Shape) -> Array:
+        """The sum of t[k] prod cos(pi k j / n), for each j: the spectrum of the even part."""
+        values = self.taps
+        for first, n in zip(self.first, dims):
+            rest = values.shape[1:]
+            period = Stencil(values, (-first,) + (0,) * len(rest)).wrapped((2 * n, *rest))
+            period[1 : n + 1] = (period[1 : n + 1] + period[: n - 1 : -1]) / 2
+            values = np.moveaxis(cosine_sums(period[: n + 1], 0)[:n], 0, -1)
+        return np.ascontiguousarray(values)
+
+    def is_even(self) -> bool:
+        """Whether reversing any one axis changes no more than rounding; it must be trimmed."""
+        tolerance = _ROUNDING * EPS * largest(self.taps)
+        return self.origin == self.last and all(
+            largest(self.taps - np.flip(self.taps, axis)) <= tolerance
+            for axis in range(self.taps.ndim)
+        )
+
+    def evened(self) -> "Stencil":
+        """The mean over all reversals of axes; lag 0 must be in the middle."""
+        taps = self.taps
+        for axis in range(taps.ndim):
+            taps = (taps + np.flip(taps, axis)) / 2
+        return self.with_taps(taps)
+
+    def separated(self) -> "list[Stencil] | None":
+        """One stencil for each axis whose outer product is this one, up to rounding, or None."""
+        taps = in_double(self.taps)
+        peak = np.unravel_index(np.abs(taps).argmax(), taps.shape)
+        lines = [taps[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(taps.ndim)]
+        lines = [line / (taps[peak] or 1) for line in lines]
+        miss = largest(taps - taps[peak] * reduce(np.multiply.outer, lines))
+        if miss > _ROUNDING * eps_of(self.taps.dtype) * largest(taps):
+            return None
+        share = taps[peak] ** (1 / taps.ndim) if taps[peak].real > 0 else 1.0
+        lines = [line * share for line in lines]
+        if share == 1:
+            lines[0] = lines[0] * taps[peak]
+        return [Stencil(line, (origin,)) for line, origin in zip(lines, self.origin)]
+
+
+def _contract(values: Array, waves: Array) -> Array:
+    """Sum over the first axis of `values`, a few lines at a time so that BLAS uses one thread."""
+    lines = np.moveaxis(values, 0, -1)
+    return (lines[..., None, :] @ waves)[..., 0, :]
 
 
 def _laps(first: int, count: int, length: int) -> Iterator[tuple[slice, slice]]:

@@ -265,6 +265,11 @@ def cosine_inverse(x: Array, ndim: int) -> Array:
     return scipy.fft.idctn(x, axes=axes, norm="ortho", overwrite_x=True, workers=_threads(x))
 
 
+def cosine_sums(x: Array, axis: int) -> Array:
+    """The DFT along one axis of an even sequence of period 2n, from and to its entries 0 to n."""
+    return scipy.fft.dct(x, 1, axis=axis, workers=_threads(x))
+
+
 def unitary_dft(x: Array, inverse: bool = False) -> Array:
     """The unitary DFT of the last axis, in natural order."""
     return (scipy.fft.ifft if inverse else scipy.fft.fft)(x, norm="ortho")

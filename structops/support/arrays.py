@@ -15,8 +15,10 @@ RowMap = Callable[[Array], Array]
 EPS = float(np.finfo(np.float64).eps)
 _EPS_SINGLE = float(np.finfo(np.float32).eps)
 
-# Past this length BLAS shares a dot product among threads, which then spin and starve the FFT's.
-_BLAS_DOT_LIMIT = 5000
+# Long dot products are summed in blocks. That bounds their rounding errors, and keeps BLAS from
+# waking its threads, which would then spin and starve those of the FFT.
+_DOT_BLOCK = 4096
+_CACHE_ENTRIES = 2**15
 # Magnitudes within 2**±this, by precision, can be raised to the sixth power without harm.
 _SAFE_EXPONENT = {False: 100, True: 16}
 
@@ -51,12 +53,25 @@ def by_parts(apply: RowMap, x: Array) -> Array:
 
 def real_dots(x: Array, y: Array) -> Array:
     """The real part of the inner product of each row of `x` with the same row of `y`."""
-    if x.shape[-1] <= _BLAS_DOT_LIMIT:
+    n = x.shape[-1]
+    if n <= 2 * _DOT_BLOCK:
         return np.vecdot(x, y).real
-    if x.dtype.kind == "c" or y.dtype.kind == "c":
-        dtype = np.result_type(x, y)
-        x, y = (np.ascontiguousarray(v, dtype).view(dtype.char.lower()) for v in (x, y))
-    return np.einsum("...i,...i->...", x, y)
+    whole = n - n % _DOT_BLOCK
+    blocks = (v[..., :whole].reshape(*v.shape[:-1], -1, _DOT_BLOCK) for v in (x, y))
+    return np.vecdot(*blocks).real.sum(axis=-1) + np.vecdot(x[..., whole:], y[..., whole:]).real
+
+
+def add_multiple(x: Array, factors: Array, y: Array) -> None:
+    """Add to each row of `x` a real multiple of that of `y`, without a large temporary."""
+    column = factors.astype(x.real.dtype, copy=False)[:, None]
+    step = max(_DOT_BLOCK, _CACHE_ENTRIES // len(x))
+    for start in range(0, x.shape[1], step):
+        x[:, start : start + step] += column * y[:, start : start + step]
+
+
+def squared(x: Array) -> Array:
+    """|x|^2, entry by entry."""
+    return x.real**2 + x.imag**2 if x.dtype.kind == "c" else x * x
 
 
 def norms(x: Array) -> Array:

@@ -1,10 +1,12 @@
 """The errors and warnings of the package."""
 
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Collection
 from types import FrameType
+from typing import Any
 
 from numpy.linalg import LinAlgError
 
@@ -42,3 +44,14 @@ def warn(message: str, category: type[Warning]) -> None:
 def check_option(value: object, name: str, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def optional_module(name: str, extra: str, user: str) -> Any:
+    """Import a package that structops does not require, or say which extra brings it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"{user} needs {name}, which comes with the extra structops[{extra}]; "
+            f"or install it with: pip install {name}"
+        ) from error

@@ -1,5 +1,6 @@
 """Turning what users pass into clean arrays and numbers, or into an error that names the cause."""
 
+import contextlib
 import math
 import operator
 from numbers import Real
@@ -89,6 +90,22 @@ def as_vector(value: Any, name: str) -> Array:
     return array.reshape(-1)
 
 
+def as_finite_vector(value: Any, name: str, ignore_first: bool = False) -> Array:
+    vector = as_vector(value, name)
+    if ignore_first and len(vector) and not np.isfinite(vector[0]):
+        vector = np.concatenate([np.zeros(1, vector.dtype), vector[1:]])
+    check_finite(vector, name)
+    return vector
+
+
+def as_tall(value: Any, name: str) -> Array:
+    """A checked, read-only copy of a matrix; a vector counts as one column."""
+    array = frozen_copy(value, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a matrix of shape (n, rank); got shape {array.shape}")
+    return array[:, None] if array.ndim == 1 else array
+
+
 def as_integers(value: Any, name: str) -> Shape:
     """One integer, or a sequence of them, as a tuple."""
     try:
@@ -112,6 +129,30 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
     if count < least:
         raise ValueError(f"{name} must be at least {least}; got {count}")
     return count
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    """A finite number. Python's own stay as they are, so that they do not widen an array's type."""
+    array = as_finite(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a number; got an array of shape {array.shape}")
+    if isinstance(value, np.ndarray | np.generic):
+        return array[()]
+    return array.item()
+
+
+def as_weights(value: Any, *shapes: Shape) -> Array:
+    """Real weights, none negative, in the first of `shapes` that they broadcast or reshape to."""
+    weights = as_finite(value, "weights")
+    if weights.dtype.kind == "c" or weights.min(initial=0) < 0:
+        raise ValueError("weights must be real and not negative")
+    for shape in shapes:
+        if weights.ndim == 1 and weights.size == math.prod(shape):
+            return weights.reshape(shape)
+        with contextlib.suppress(ValueError):
+            return np.broadcast_to(weights, shape)
+    wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+    raise ValueError(f"weights must have shape {wanted}, one for each sample; got {weights.shape}")
 
 
 def as_nonnegative(value: Any, name: str) -> float:

@@ -1,0 +1,60 @@
+"""Preconditioned conjugate gradients and steepest descent.
+
+M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", J. Res.
+Nat. Bur. Standards 49 (1952). Both take the step x <- x + alpha p that minimises the error along
+p. Steepest descent takes p = M r; conjugate gradients adds the multiple of the last p that makes
+the two conjugate, and needs the square root as many steps.
+"""
+
+from typing import NamedTuple
+
+from structops.algorithms.iteration import Iteration
+from structops.support.arrays import Array, RowMap, add_multiple, norms, real_dots
+from structops.support.errors import Breakdown
+
+
+class NotPositiveDefinite(Breakdown):
+    """A direction of zero or negative curvature turned up."""
+
+
+class ConjugateGradients(NamedTuple):
+    """A cycle of the method on a Hermitian positive definite A.
+
+    With `squared`, A may be any nonsingular matrix: the method runs on A A^H u = b and keeps only
+    x = A^H u (E. J. Craig, J. Math. Phys. 34, 1955).
+    """
+
+    precondition: RowMap | None = None
+    steepest: bool = False
+    squared: bool = False
+
+    def __call__(self, iteration: Iteration, rows: Array, r: Array) -> None:
+        x = iteration.x[rows]
+        z = self._preconditioned(r)
+        p, rho = z.copy(), real_dots(r, z)
+        while True:
+            direction = iteration.system.apply(p, True) if self.squared else p
+            image = iteration.apply(direction)
+            curvature = real_dots(p, image)
+            if not curvature.min() > 0:
+                iteration.x[rows] = x
+                raise NotPositiveDefinite("the matrix is not positive definite")
+            alpha = rho / curvature
+            add_multiple(x, alpha, direction)
+            add_multiple(r, -alpha, image)
+            del direction, image
+            residuals = norms(r)
+            going = iteration.step(rows, x, residuals)
+            if not going.all():
+                iteration.x[rows] = x
+                if not going.any():
+                    return
+                rows, x, r, p, rho, residuals = (v[going] for v in (rows, x, r, p, rho, residuals))
+            z = self._preconditioned(r)
+            last, rho = rho, residuals**2 if z is r else real_dots(r, z)
+            p *= 0 if self.steepest else (rho / last).astype(p.real.dtype)[:, None]
+            p += z
+            del z
+
+    def _preconditioned(self, r: Array) -> Array:
+        return r if self.precondition is None else self.precondition(r)

@@ -1,0 +1,65 @@
+"""The condition number of a factored matrix, and whether it is singular.
+
+For a Gaussian vector p, ||A^-1 p|| is at least |g| ||A^-1|| with g one standard normal number
+(J. D. Dixon, "Estimating extremal eigenvalues and condition numbers of matrices", SIAM J. Numer.
+Anal. 20, 1983). One solve therefore clears a well-conditioned matrix, and only the others pay for
+a second, with the adjoint, that finds the smallest singular value.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import LinAlgWarning
+
+from structops.algorithms.factors import Factors
+from structops.algorithms.system import System
+from structops.support.arrays import EPS, Array, eps_of, safe_norms
+from structops.support.errors import warn
+
+# The chance that |g| is below this is about the same.
+UNLUCKY = 1e-4
+# A vector that A shrinks to this many eps of its size is a null vector, to working precision.
+_NULL = 4
+_POLISHING_STEPS = 8
+
+
+def warning_limit(dtype: np.dtype) -> float:
+    """Beyond this condition number, under a fifth of the digits hold."""
+    return eps_of(dtype) ** -0.8
+
+
+def singular_limit(dtype: np.dtype) -> float:
+    """Beyond this one, rounding the entries or one product can hide a null vector."""
+    return 1 / max(_NULL * EPS, eps_of(dtype))
+
+
+def warn_if_ill_conditioned(condition: float, dtype: np.dtype, advice: str = "") -> None:
+    if condition > warning_limit(dtype):
+        digits = max(0, round(-math.log10(min(1, condition * eps_of(dtype)))))
+        warn(
+            f"the matrix is ill-conditioned (condition number about {condition:.1e}), so only "
+            f"about {digits} digits of the result can be trusted{advice}",
+            LinAlgWarning,
+        )
+
+
+def unit(x: Array) -> Array:
+    return x / safe_norms(x)[:, None]
+
+
+def finds_null_vector(system: System, factors: Factors, start: Array) -> bool:
+    """Whether v <- v - M^-1 A v, from `start`, ends at a vector that proves A singular.
+
+    The step keeps the null vectors of A and shrinks the rest. It works with factors M that are too
+    poor to solve with, and with those of a shifted matrix.
+    """
+    v, before = unit(start), math.inf
+    for _ in range(_POLISHING_STEPS):
+        image = system.apply(v, False)
+        size = safe_norms(image)[0]
+        if size <= _NULL * EPS * system.norm:
+            return True
+        if not size < 0.9 * before:
+            break
+        v, before = unit(v - factors.solve(image)), size
+    return False

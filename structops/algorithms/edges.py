@@ -1,0 +1,63 @@
+"""A banded matrix that is Toeplitz except near its two ends, solved by FFT.
+
+Put the n unknowns on a circle, with a gap between the last and the first, and let C be the
+circulant with the same band. The matrix C + E K F^T whose first n rows are (N, 0) differs from C
+only in the *edge* rows E, and there only in the columns F within a bandwidth of them. Solving with
+it solves with N, and by the Woodbury identity
+
+    (C + E K F^T)^-1 = C^-1 - C^-1 E (I + K F^T C^-1 E)^-1 K F^T C^-1.
+
+A. K. Jain, "Fast inversion of banded Toeplitz matrices by circular decompositions", IEEE Trans.
+Acoust. Speech Signal Process. 26 (1978). For w edge rows it takes O(n log n + w^3) time.
+"""
+
+import numpy as np
+
+from structops.algorithms.dense import DenseLU
+from structops.fft.convolver import apply_gain
+from structops.fft.stencil import Stencil
+from structops.fft.transforms import fast_length, transform
+from structops.support.arrays import Array, by_parts
+from structops.support.errors import Breakdown, SingularMatrixError
+
+# The correction loses about the square of the circulant's condition number, at worst.
+LARGEST_CONDITION = 1e11
+
+
+class EdgeCorrectedCirculant:
+    """The inverse of a Hermitian positive definite N of size n.
+
+    `stencil` is its band. `model` is the same matrix at a smaller size: `width` rows at either end,
+    as in N, and at least a bandwidth of ordinary rows between them.
+    """
+
+    def __init__(self, stencil: Stencil, model: Array, width: int, n: int) -> None:
+        self.size, length, reach = n, fast_length(n), stencil.reach[0]
+        self.real = stencil.taps.dtype.kind == "f"
+        self.fourier = transform((length,), self.real)
+        symbol = stencil.spectrum(self.fourier).real
+        if not symbol.min() * LARGEST_CONDITION > symbol.max():
+            raise Breakdown("the kernel's spectrum all but vanishes")
+        self.gain = 1 / symbol
+        del symbol
+
+        ends = np.r_[:width, -width:0]
+        self.rows = ends % n
+        gap = np.arange(n, length) if length - n <= 2 * reach else np.r_[n : n + reach, -reach:0]
+        self.columns = np.concatenate([self.rows, gap % length])
+        self.change = -stencil.wrapped((length,))[self.rows[:, None] - self.columns]
+        self.change[:, : len(ends)] += model[np.ix_(ends, ends)]
+        inverse = self.fourier.inverse(self.gain.astype(complex), (length,))
+        capacitance = self.change @ inverse[self.columns[:, None] - self.rows]
+        try:
+            self.capacitance = DenseLU(capacitance + np.eye(len(ends)))
+        except SingularMatrixError:
+            raise Breakdown("the edge correction is singular") from None
+
+    def solve(self, b: Array) -> Array:
+        if self.real and b.dtype.kind == "c":
+            return by_parts(self.solve, b)
+        near_edges = apply_gain(self.fourier, self.gain, b, self.fourier.lengths)[:, self.columns]
+        b = b.astype(np.result_type(b, self.change))
+        b[:, self.rows] -= self.capacitance.solve(near_edges @ self.change.T)
+        return apply_gain(self.fourier, self.gain, b, (self.size,))

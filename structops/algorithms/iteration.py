@@ -1,0 +1,125 @@
+"""What the Krylov methods share: the stopping rule, the step count, and restarts.
+
+A method's own residual drifts away from b - A x, so it only ever ends a *cycle*. The true residual
+then decides whether to stop or to start another cycle from it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from structops.algorithms.system import TARGET, Outcome, System
+from structops.support.arrays import Array, eps_of, norms, ratio
+
+#: A method takes the iteration, the numbers of some rows and their residuals, and improves them.
+Cycle = Callable[["Iteration", Array, Array], None]
+#: It is told of each step: the largest residual relative to its b, and how to get the iterates.
+Observer = Callable[[float, Callable[[], Array]], None]
+
+# A cycle that shrinks the true residual by less than this has stalled.
+_PROGRESS = 0.9
+
+
+class Iteration:
+    """One run of an iterative method on all rows of b.
+
+    It stops at a relative residual of `rtol`, at a backward error near eps, or after `limit`
+    steps. `budget` is the number of steps that another method would cost: the run gives up as
+    soon as its own rate of progress says that the other would finish first.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        b: Array,
+        rtol: Array | float,
+        limit: int,
+        budget: float = math.inf,
+        observer: Observer | None = None,
+        adjoint: bool = False,
+    ) -> None:
+        self.system, self.b, self.adjoint = system, b, adjoint
+        self.limit, self.budget, self.observer = limit, budget, observer
+        self.x = np.zeros_like(b)
+        self.b_norms = norms(b)
+        self.residuals = self.b_norms.copy()
+        self.tolerances = rtol * self.b_norms
+        self.steps = 0
+        self.stopped = limit == 0
+        self._floor = TARGET * eps_of(b.dtype)
+        self._gaps: list[float] = []
+
+    def apply(self, x: Array) -> Array:
+        return self.system.apply(x, self.adjoint)
+
+    def run(self, cycle: Cycle, start: Array | None = None) -> Outcome:
+        rows = np.flatnonzero(self.b_norms)
+        if start is None:
+            r = self.b[rows]
+        else:
+            self.x[rows] = start[rows]
+            r = self._true_residuals(rows)
+        before = np.inf
+        while True:
+            now = self.residuals[rows]
+            going = (now > self.goals(rows, norms(self.x)[rows])) & (now < _PROGRESS * before)
+            if self.stopped or not going.any():
+                break
+            if not going.all():
+                rows, r = rows[going], r[going]
+            before = now[going]
+            cycle(self, rows, r)
+            r = self._true_residuals(rows)
+        return self._outcome()
+
+    def halted(self) -> Outcome:
+        """The outcome of a run that a cycle broke off."""
+        self._true_residuals(np.arange(len(self.b)))
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
+        errors = self.system.backward_errors(self.residuals, self.x, self.b_norms)
+        done = (self.residuals <= self.tolerances) | (errors <= self.system.accepted(self.x))
+        converged = bool(done.all() and np.isfinite(norms(self.x)).all())
+        return Outcome(self.x, self.residuals, errors, converged, self.steps)
+
+    def goals(self, rows: Array, x_norms: Array) -> Array:
+        """The residual norms at which these rows are solved."""
+        floor = self._floor * (self.system.norm * x_norms + self.b_norms[rows])
+        return np.maximum(self.tolerances[rows], floor)
+
+    def step(self, rows: Array, x: Array, residuals: Array) -> Array:
+        """Count a step that led to x, and say which of its rows need another."""
+        self.steps += 1
+        self.residuals[rows] = residuals
+        if self.observer is not None:
+            worst = float(ratio(self.residuals, self.b_norms).max())
+            self.observer(worst, partial(self._iterates, rows, x))
+        gaps = residuals / self.goals(rows, norms(x))
+        going = gaps > 1
+        if self.steps >= self.limit or (going.any() and self._hopeless(float(gaps.max()))):
+            self.stopped = True
+            going[:] = False
+        return going
+
+    def _iterates(self, rows: Array, x: Array) -> Array:
+        iterates = self.x.copy()
+        iterates[rows] = x
+        return iterates
+
+    def _hopeless(self, gap: float) -> bool:
+        """Whether, at the pace of the latter half of the run, more than the budget remains."""
+        self._gaps.append(min([math.log(gap), *self._gaps[-1:]]))
+        if self.steps < max(4, self.budget / 4):
+            return False
+        span = len(self._gaps) // 2
+        pace = (self._gaps[-1 - span] - self._gaps[-1]) / max(span, 1)
+        return self.steps > 2 * self.budget or self._gaps[-1] > pace * self.budget
+
+    def _true_residuals(self, rows: Array) -> Array:
+        index = slice(None) if len(rows) == len(self.b) else rows
+        r = self.b[index] - self.apply(self.x[index]) if len(rows) else self.b[rows]
+        self.residuals[rows] = norms(r)
+        return r

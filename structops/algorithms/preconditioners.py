@@ -1,0 +1,83 @@
+"""Circulant preconditioners for Toeplitz matrices, multilevel and block ones included.
+
+G. Strang (Stud. Appl. Math. 74, 1986) keeps the central diagonals and wraps them around. T. Chan
+(SIAM J. Sci. Stat. Comput. 9, 1988) takes the nearest circulant in the Frobenius norm; its
+eigenvalues are Rayleigh quotients of the matrix, so it is positive definite when the matrix is.
+With either, conjugate gradients take a number of steps that does not grow with the size, if the
+symbol is smooth and positive (R. H. Chan and M. K. Ng, SIAM Review 38, 1996).
+
+Where the size is not a fast length, the circulant is made a little larger and its inverse cropped.
+"""
+
+import numpy as np
+
+from structops.fft.convolver import apply_gain, apply_matrix_gain
+from structops.fft.stencil import Stencil
+from structops.fft.transforms import fast_length, is_fast, transform
+from structops.support.arrays import Array, Shape, eps_of, in_precision
+
+KINDS = ("chan", "strang")
+# Eigenvalues below this many eps of the largest are rounding errors.
+_NOISE = 8
+
+
+def tapered(stencil: Stencil, dims: Shape, kind: str) -> Stencil:
+    """The stencil whose wrapping is the preconditioner. Axes beyond `dims` are left alone."""
+    taps = stencil.taps
+    for axis, (first, n) in enumerate(zip(stencil.first, dims)):
+        lags = np.abs(np.arange(first, first + taps.shape[axis]))
+        weights = np.maximum(1 - lags / n, 0) if kind == "chan" else np.sign(n - 2 * lags) / 2 + 0.5
+        taps = taps * in_precision(weights, taps.dtype).reshape(-1, *(1,) * (taps.ndim - axis - 1))
+    return stencil.with_taps(taps)
+
+
+def reciprocals(values: Array) -> Array:
+    """1 / values, with any that are noise replaced by the smallest that is not."""
+    sizes = np.abs(values)
+    noise = sizes <= _NOISE * eps_of(values.dtype) * sizes.max()
+    if noise.any():
+        values = np.where(noise, 1 if noise.all() else sizes[~noise].min(), values)
+    return 1 / values
+
+
+def _lengths(dims: Shape) -> Shape:
+    return tuple(n if is_fast(n) else fast_length(n) for n in dims)
+
+
+class CirculantPreconditioner:
+    """With `definite`, the eigenvalues are replaced by their absolute values."""
+
+    def __init__(self, stencil: Stencil, dims: Shape, kind: str, definite: bool) -> None:
+        self.dims, self.definite = dims, definite
+        self.fourier = transform(_lengths(dims), stencil.taps.dtype.kind == "f")
+        values = tapered(stencil, dims, kind).spectrum(self.fourier)
+        self.gain = reciprocals(np.abs(values) if definite else values)
+
+    def __call__(self, x: Array, adjoint: bool = False) -> Array:
+        gain = self.gain.conj() if adjoint and not self.definite else self.gain
+        y = apply_gain(self.fourier, gain, x.reshape(-1, *self.dims), self.dims)
+        return y.reshape(x.shape)
+
+
+class BlockCirculantPreconditioner:
+    """For n blocks, given as a stencil whose last two axes are those of a block."""
+
+    def __init__(self, stencil: Stencil, n: int, kind: str, definite: bool) -> None:
+        self.blocks = n
+        self.fourier = transform(_lengths((n,)), stencil.taps.dtype.kind == "f")
+        wrapped = tapered(stencil, (n,), kind).wrapped(
+            self.fourier.lengths + stencil.taps.shape[1:]
+        )
+        symbol = np.moveaxis(self.fourier.forward(np.moveaxis(wrapped, 0, -1)), (0, 1), (-2, -1))
+        if definite:
+            values, u = np.linalg.eigh(symbol)
+            v = u
+        else:
+            u, values, vh = np.linalg.svd(symbol)
+            v = vh.conj().mT
+        inverse = (v * reciprocals(np.abs(values))[..., None, :]) @ u.conj().mT
+        self.gain = np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
+
+    def __call__(self, x: Array, adjoint: bool = False) -> Array:
+        gain = self.gain.conj().swapaxes(0, 1) if adjoint else self.gain
+        return in_precision(apply_matrix_gain(self.fourier, gain, x, self.blocks), x.dtype)

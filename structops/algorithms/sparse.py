@@ -1,0 +1,32 @@
+"""Sparse LU with partial pivoting, by SuperLU."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from structops.algorithms.factors import Factors, Slogdet
+from structops.support.arrays import Array
+from structops.support.errors import singular
+
+
+class SparseLU(Factors):
+    stable_determinant = True
+
+    def __init__(self, matrix: Any) -> None:
+        self.real = matrix.dtype.kind == "f"
+        try:
+            self.lu = splu(matrix.astype(float if self.real else complex).tocsc())
+        except RuntimeError:
+            raise singular("elimination with pivoting met a zero pivot") from None
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return self.lu.solve(b.T, "H" if adjoint else "N").T
+
+    def slogdet(self) -> Slogdet:
+        n = self.lu.shape[0]
+        steps = csr_array((np.ones(n), (self.lu.perm_r, self.lu.perm_c)))
+        parity = Slogdet((-1.0) ** (n - connected_components(steps)[0]), 0.0)
+        return Slogdet.of_product(self.lu.U.diagonal()).times(parity)

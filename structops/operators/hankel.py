@@ -1,0 +1,110 @@
+"""Hankel matrices: Toeplitz matrices upside down."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from structops.algorithms.factors import FlippedFactors, Slogdet
+from structops.algorithms.ladder import Method
+from structops.algorithms.preconditioners import CirculantPreconditioner
+from structops.fft.stencil import Stencil
+from structops.operators.base import Mapped, Operator
+from structops.operators.toeplitz import Toeplitz
+from structops.support.arrays import Array
+from structops.support.caching import cached
+from structops.support.inputs import as_finite_vector
+
+
+class Hankel(Operator):
+    """The matrix with constant antidiagonals, as from `scipy.linalg.hankel`.
+
+    With its rows reversed it is a `Toeplitz` matrix, whose methods and costs it shares.
+
+    Parameters
+    ----------
+    c : array_like
+        The first column.
+    r : array_like, optional
+        The last row, whose first entry is ignored. By default zeros.
+
+    Examples
+    --------
+    >>> from structops import Hankel
+    >>> Hankel([1, 2, 3], [3, 5]).todense()
+    array([[1., 2.],
+           [2., 3.],
+           [3., 5.]])
+    """
+
+    def __init__(self, c: Any, r: Any = None) -> None:
+        c = as_finite_vector(c, "c")
+        r = np.zeros_like(c) if r is None else as_finite_vector(r, "r", ignore_first=True)
+        taps = np.concatenate([c, r[1:]])[::-1].copy()
+        self._set(Toeplitz._of(Stencil(taps, (max(len(r) - 1, 0),)), r.shape, c.shape))
+
+    def _set(self, flipped: Toeplitz) -> None:
+        Operator.__init__(self, flipped.dtype, flipped.dims, flipped.dimsd)
+        self._flipped = flipped
+
+    @classmethod
+    def _of(cls, flipped: Toeplitz) -> Self:
+        self = object.__new__(cls)
+        self._set(flipped)
+        return self
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self._flipped._apply(x[:, ::-1], True)
+        return self._flipped._apply(x, False)[:, ::-1].copy()
+
+    def _dense(self) -> Array:
+        return self._flipped._dense()[::-1]
+
+    def _scaled(self, scalar: Any) -> Self:
+        return self._of(self._flipped._scaled(scalar))
+
+    def _conjugate(self) -> Self:
+        return self._of(self._flipped._conjugate())
+
+    def _adjoint(self) -> Self:
+        (m, n), (taps, (origin,)) = self.shape, self._flipped._stencil
+        return self._of(Toeplitz._of(Stencil(taps.conj(), (origin + m - n,)), (m,), (n,)))
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return self._of(self._flipped + other._flipped) if isinstance(other, Hankel) else None
+
+    def _gram(self, weights: Array | None) -> Operator:
+        return self._flipped._gram(None if weights is None else weights[::-1])
+
+    def _methods(self) -> dict[str, Method]:
+        flip = partial(FlippedFactors, n=self.shape[0])
+        return {name: method.derived(flip) for name, method in self._flipped._methods().items()}
+
+    def _slogdet(self, method: str) -> Slogdet:
+        if method == "auto" and 0 in self._flipped._bandwidths:
+            return self._flipped._slogdet(method).times(Slogdet((-1) ** (self.shape[0] // 2), 0))
+        return super()._slogdet(method)
+
+    def _preconditioner(self, kind: str) -> Operator:
+        """J T has the singular values of T, so |C|^-1 J T has its eigenvalues near 1 and -1.
+
+        J. Pestana and A. J. Wathen, SIAM J. Matrix Anal. Appl. 36 (2015).
+        """
+        inverse = CirculantPreconditioner(self._flipped._stencil, self.dims, kind, True)
+        return Mapped(inverse, self.dtype, self.dims, self.dims)
+
+    def _product_cost(self) -> float:
+        return self._flipped._product_cost()
+
+    @cached
+    def _norm(self) -> float:
+        return self._flipped._norm
+
+    @property
+    def _least(self) -> float:
+        return self._flipped._least
+
+    @cached
+    def _hermitian(self) -> bool:
+        return self.shape[0] == self.shape[1] and not self._flipped._stencil.taps.imag.any()

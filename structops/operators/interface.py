@@ -1,0 +1,143 @@
+"""Products with arrays, in every calling convention of SciPy and PyLops.
+
+Inside, an operator sees only a batch of flat vectors as the rows of a 2-D array. SciPy 1.17 and
+PyLops pass vectors as (N,) or (N, 1); SciPy 1.18 also passes (..., N) and (..., N, K).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, eigs, eigsh
+
+from structops.support import memory
+from structops.support.arrays import Array, Shape, by_parts
+from structops.support.caching import without_caches
+from structops.support.inputs import as_floating
+
+# `todense` multiplies by this many entries of the identity at a time.
+_DENSE_PIECE = 2**22
+# Up to this size, all eigenvalues of the dense matrix cost less than one from ARPACK.
+_DENSE_EIGENVALUES = 64
+
+
+class Interface(LinearOperator):  # type: ignore[misc]
+    #: Tells PyLops that there is no stored matrix to ask for.
+    explicit = False
+    #: Tells PyLops that the operator is linear over the complex numbers.
+    clinear = True
+
+    def __init__(self, dtype: np.dtype, dims: Shape, dimsd: Shape) -> None:
+        super().__init__(dtype, (math.prod(dimsd), math.prod(dims)))
+        self.dims, self.dimsd = dims, dimsd
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self, super().__getstate__())
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        """The operator, or its adjoint, times each row of x, as a new array of x's type.
+
+        x is not empty, is at least as precise as the operator, and is complex only if that is.
+        """
+        raise NotImplementedError
+
+    def _product(self, x: Array, adjoint: bool = False) -> Array:
+        """`_apply` for rows of any floating type."""
+        if x.dtype is not self.dtype:
+            x = x.astype(np.promote_types(x.dtype, self.dtype), copy=False)
+        length = self.shape[adjoint]
+        if not (x.size and length):
+            return np.zeros((len(x), length), x.dtype)
+        if x.dtype.kind == self.dtype.kind:
+            return self._apply(x, adjoint)
+        return by_parts(lambda rows: self._apply(rows, adjoint), x)
+
+    def _along(self, x: Array, axis: int, adjoint: bool) -> Array:
+        """The product along the last or the second last axis of x."""
+        length = self.shape[not adjoint]
+        if x.ndim < -axis or x.shape[axis] != length:
+            raise self._mismatch(x, adjoint)
+        x = x.swapaxes(axis, -1)
+        y = self._product(x.reshape(math.prod(x.shape[:-1]), length), adjoint)
+        return y.reshape(*x.shape[:-1], y.shape[1]).swapaxes(axis, -1)
+
+    def _mismatch(self, x: Array, adjoint: bool) -> ValueError:
+        dims, n = (self.dimsd if adjoint else self.dims), self.shape[not adjoint]
+        shapes = f"({n},) or ({n}, k)" + f" or {dims}" * (len(dims) > 1)
+        return ValueError(
+            f"dimension mismatch: x has shape {x.shape}, but {'the adjoint of ' * adjoint}an "
+            f"operator of shape {self.shape} takes {shapes}"
+        )
+
+    def _vectors(self, x: Any, adjoint: bool) -> Array:
+        x = as_floating(x, "x")
+        return self._along(x, -2 if x.shape == (self.shape[not adjoint], 1) else -1, adjoint)
+
+    def _columns(self, x: Any, adjoint: bool) -> Array:
+        x = as_floating(x.toarray() if scipy.sparse.issparse(x) else x, "x")
+        return self._along(x, -2, adjoint)
+
+    def _times_array(self, x: Any) -> Array:
+        x = as_floating(x, "x")
+        if x.shape == self.dims:
+            return self._product(x.reshape(1, self.shape[1])).reshape(self.dimsd)
+        if x.ndim > 2 and x.shape[:-1] == self.dims:
+            columns = x.reshape(self.shape[1], x.shape[-1])
+            return self._along(columns, -2, False).reshape(*self.dimsd, x.shape[-1])
+        return self._along(x, -min(max(x.ndim, 1), 2), False)
+
+    def matvec(self, x: Any) -> Array:
+        """A x, for x of shape (N,), (N, 1) or (..., N)."""
+        return self._vectors(x, False)
+
+    def rmatvec(self, x: Any) -> Array:
+        """The same for the adjoint."""
+        return self._vectors(x, True)
+
+    def matmat(self, X: Any, pool: object = None) -> Array:
+        """A X, for X of shape (..., N, K), in one pass. PyLops' `pool` is not needed."""
+        return self._columns(X, False)
+
+    def rmatmat(self, X: Any, pool: object = None) -> Array:
+        """The same for the adjoint."""
+        return self._columns(X, True)
+
+    _matvec, _rmatvec, _matmat, _rmatmat = matvec, rmatvec, matmat, rmatmat
+
+    def todense(self) -> Array:
+        """The matrix as a new array. `MemoryError` comes at once if it would not fit."""
+        memory.require(self.shape, self.dtype, "the dense matrix")
+        return self._dense() if min(self.shape) else np.zeros(self.shape, self.dtype)
+
+    def _dense(self) -> Array:
+        m, n = self.shape
+        out = np.empty((n, m), self.dtype)
+        step = max(1, _DENSE_PIECE // max(m, n))
+        for j in range(0, n, step):
+            out[j : j + step] = self._product(np.eye(min(step, n - j), n, j, self.dtype))
+        return out.T
+
+    def eigs(
+        self,
+        neigs: int | None = None,
+        symmetric: bool = False,
+        niter: int | None = None,
+        **options: Any,
+    ) -> Array:
+        """The largest eigenvalues in magnitude, as PyLops' solvers ask for them.
+
+        A rectangular operator gives its singular values. `options` go to ARPACK.
+        """
+        if self.shape[0] != self.shape[1]:
+            return np.sqrt(np.abs((self.H @ self).eigs(neigs, True, niter, **options)))
+        for name in ("uselobpcg", "backend"):  # PyLops' choices of how, not of what.
+            options.pop(name, None)
+        n = self.shape[0]
+        if neigs is None or n <= max(_DENSE_EIGENVALUES, neigs + 2):
+            values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(self.todense())
+        else:
+            arpack = eigsh if symmetric else eigs
+            values = arpack(self, neigs, maxiter=niter, return_eigenvectors=False, **options)
+        order = np.argsort(np.abs(values))
+        return values[order if options.get("which") == "SM" else order[::-1]][:neigs]

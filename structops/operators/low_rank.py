@@ -1,0 +1,299 @@
+"""A structured matrix plus a term of low rank."""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+
+from structops.algorithms import costs
+from structops.algorithms.factors import Factors, ScaledFactors
+from structops.algorithms.ladder import Method, cheapest
+from structops.algorithms.woodbury import DiagonalFactors, Woodbury, expand, inner_products, project
+from structops.fft.stencil import Stencil
+from structops.operators import foreign
+from structops.operators.base import Operator, as_operator
+from structops.support.arrays import EPS, Array, in_double
+from structops.support.caching import cached
+from structops.support.errors import Breakdown
+from structops.support.inputs import as_scalar, as_tall, as_vector, frozen_copy
+
+# Sums of updates are merged into one up to this rank; beyond it, copying them costs too much.
+_CLOSED_RANK = 512
+
+
+class Diagonal(Operator):
+    """A diagonal matrix, given by all n entries or by the one that they share."""
+
+    def __init__(self, entries: Array, n: int) -> None:
+        super().__init__(entries.dtype, (n,), (n,))
+        self.entries = entries
+
+    def _like(self, entries: Array) -> "Diagonal":
+        return Diagonal(entries, self.shape[0])
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        return x * (self.entries.conj() if adjoint else self.entries)
+
+    def _scaled(self, scalar: Any) -> Operator:
+        return self._like(self.entries * scalar)
+
+    def _shifted(self, scalar: Any) -> Operator:
+        return self._like(self.entries + scalar)
+
+    def _conjugate(self) -> Operator:
+        return self._like(self.entries.conj())
+
+    _adjoint = _conjugate
+
+    def _plus(self, other: Operator) -> Operator | None:
+        if isinstance(other, Diagonal):
+            return self._like(self.entries + other.entries)
+        return other._shifted(self.entries[0]) if len(self.entries) == 1 else None
+
+    def _nearest_stencil(self) -> Stencil:
+        return Stencil(self.entries.mean(keepdims=True), (0,))
+
+    def _product_cost(self) -> float:
+        return costs.sweep(self.dtype, self.shape[0])
+
+    @cached
+    def _norm(self) -> float:
+        return float(np.abs(self.entries).max())
+
+    def _methods(self) -> dict[str, Method]:
+        return {"diagonal": Method(self._divided, 0, self._product_cost(), True)}
+
+    def _divided(self, shift: complex) -> Factors:
+        return DiagonalFactors(in_double(self.entries), self.shape[0])
+
+
+class LowRankUpdate(Operator):
+    """The matrix ``A + U @ V.conj().T``.
+
+    For rank r, a product takes O(n r) time beyond that with A. The inverse, by the Woodbury
+    identity, takes r solves with A and O(n r^2) more. A itself may be singular.
+
+    Parameters
+    ----------
+    A : operator or array_like
+        A structured operator, or a vector that stands for a diagonal matrix.
+    U, V : array_like, shape (n, r)
+        The factors of the update. By default V is U.
+
+    Examples
+    --------
+    >>> from structops import LowRankUpdate
+    >>> A = LowRankUpdate([1, 2, 3], [1, 1, 1])
+    >>> A.inv() @ [4, 5, 6]
+    array([1., 1., 1.])
+    """
+
+    def __init__(self, A: Any, U: Any, V: Any = None) -> None:
+        u = as_tall(U, "U")
+        v = u if V is None or V is U else as_tall(V, "V")
+        if foreign.is_operator(A) or (np.ndim(A) == 2 and np.shape(A) == (len(u), len(v))):
+            base = as_operator(A, "A")._plain()
+        else:
+            entries = frozen_copy(as_vector(A, "A"), "A")
+            base = Diagonal(entries, len(entries))
+        if (len(u), len(v)) != base.shape or u.shape[1] != v.shape[1]:
+            raise ValueError(
+                f"for A of shape {base.shape}, U and V must have shapes ({base.shape[0]}, r) and "
+                f"({base.shape[1]}, r); got {u.shape} and {v.shape}"
+            )
+        self._set(base, u, v)
+
+    def _set(self, base: Operator, left: Array, right: Array) -> None:
+        Operator.__init__(self, np.result_type(base.dtype, left, right), base.dims, base.dimsd)
+        self._base, self._left, self._right, self._depth = base, left, right, base._depth + 1
+
+    @staticmethod
+    def _of(base: Operator, left: Array, right: Array) -> "LowRankUpdate":
+        simple = left is right and isinstance(base, Diagonal) and len(base.entries) == 1
+        self = object.__new__(IdentityPlusLowRank if simple else LowRankUpdate)
+        self._set(base, left, right)
+        return self
+
+    @cached
+    def _typed_factors(self) -> dict[np.dtype, tuple[Array, Array]]:
+        return {}
+
+    def _factors(self, dtype: np.dtype) -> tuple[Array, Array]:
+        """U and V in the type of the vectors, converted once rather than in every product."""
+        if dtype not in self._typed_factors:
+            left = self._left.astype(dtype, copy=False)
+            right = left if self._right is self._left else self._right.astype(dtype, copy=False)
+            self._typed_factors[dtype] = left, right
+        return self._typed_factors[dtype]
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        left, right = self._factors(x.dtype)[:: -1 if adjoint else 1]
+        y = expand(project(x, right), left)
+        y += self._base._product(x, adjoint)
+        return y
+
+    def _dense(self) -> Array:
+        left, right = self._factors(self.dtype)
+        matrix = left @ right.conj().T
+        matrix += self._base._dense()
+        return matrix
+
+    def _scaled(self, scalar: Any) -> Operator:
+        base = self._base._scaled(scalar)
+        if self._left is self._right and scalar.imag == 0 and scalar.real > 0:
+            left = self._left if scalar == 1 else self._left * scalar.real**0.5
+            return self._of(base, left, left)
+        return self._of(base, self._left * scalar, self._right)
+
+    def _adjoint(self) -> Operator:
+        return self._of(self._base._adjoint(), self._right, self._left)
+
+    def _conjugate(self) -> Operator:
+        left = self._left.conj()
+        right = left if self._right is self._left else self._right.conj()
+        return self._of(self._base._conjugate(), left, right)
+
+    def _shifted(self, scalar: Any) -> Operator | None:
+        base = self._base._shifted(scalar)
+        return base and self._of(base, self._left, self._right)
+
+    def _plus(self, other: Operator) -> Operator | None:
+        ours, left, right = self._base, self._left, self._right
+        if isinstance(other, LowRankUpdate):
+            if left.shape[1] + other._left.shape[1] > _CLOSED_RANK:
+                return None
+            shared = left is right and other._left is other._right
+            left = np.hstack([left, other._left])
+            right = left if shared else np.hstack([right, other._right])
+            other = other._base
+        base = ours._plus(other) or other._plus(ours)
+        return base and self._of(base, left, right)
+
+    def _gram(self, weights: Array | None) -> Operator:
+        """(A + U V^H)^H (A + U V^H) = A^H A + (A^H U + V U^H U) V^H + V (A^H U)^H."""
+        if weights is not None:
+            return super()._gram(weights)
+        base, (left, right) = self._base, self._factors(self.dtype)
+        if isinstance(base, Diagonal):
+            square: Operator = base._like(np.abs(base.entries) ** 2)
+        else:
+            square = base._gram(None)
+        mixed = base._product(left.T, True).T
+        first = np.hstack([mixed + right @ inner_products(left, left), right])
+        return self._of(square, first, np.hstack([right, mixed]))
+
+    def _product_cost(self) -> float:
+        return self._base._product_cost() + costs.sweep(self.dtype, 2 * self._left.size)
+
+    @cached
+    def _magnitude(self) -> float:  # type: ignore[override]
+        left, right = self._factors(self.dtype)
+        term = float(np.linalg.norm(in_double(left), 2) * np.linalg.norm(in_double(right), 2))
+        return max(self._norm, self._base._magnitude + term) if left.size else self._base._magnitude
+
+    def _methods(self) -> dict[str, Method]:
+        methods = self._base._methods()
+        if list(methods) == ["dense"]:
+            return super()._methods()
+        base, (n, rank) = methods[cheapest(methods)], self._left.shape
+        setup = base.cost(rank) + costs.matmul(self.dtype, rank, rank, n)
+        woodbury = Method(
+            self._woodbury, setup, base.per_solve + costs.sweep(self.dtype, 2 * n * rank)
+        )
+        return {"woodbury": woodbury, **super()._methods()}
+
+    def _woodbury(self, shift: complex) -> Factors:
+        base = self._base._shifted(np.complex128(shift)) if shift else self._base._detached()
+        if base is None:
+            raise Breakdown("A cannot be shifted")
+        ladder = base._ladder("auto")
+        try:
+            factors = ScaledFactors(ladder.footing("bare").factors, 1 / ladder.scale, self.shape[0])
+        except np.linalg.LinAlgError as error:
+            raise Breakdown("the matrix without its low-rank term is singular") from error
+        return Woodbury(factors, *self._factors(np.result_type(self.dtype, float)), None)
+
+    def _preconditioner(self, kind: str) -> Operator | None:
+        """The bare inverse where there is one, and else the preconditioner of A alone."""
+        with contextlib.suppress(NotImplementedError, np.linalg.LinAlgError):
+            ladder = self._direct_ladder("auto", "inv")
+            ladder.footing("bare")
+            return self._inverse(ladder, False)
+        return self._base._preconditioner(kind)
+
+
+class IdentityPlusLowRank(LowRankUpdate):
+    """The matrix ``gamma * I + B @ B.conj().T``.
+
+    For B of shape (n, r), a product and a solve take O(n r) time, after a factorisation of
+    O(n r^2) by the Woodbury identity.
+
+    Parameters
+    ----------
+    gamma : number
+    B : array_like, shape (n, r)
+
+    Examples
+    --------
+    >>> from structops import IdentityPlusLowRank
+    >>> A = IdentityPlusLowRank(2, [1, 1, 1])
+    >>> A.inv() @ [5, 5, 5]
+    array([1., 1., 1.])
+    """
+
+    _base: Diagonal
+
+    def __init__(self, gamma: Any, B: Any) -> None:
+        gamma, b = as_scalar(gamma, "gamma"), as_tall(B, "B")
+        dtype = np.result_type(gamma, b.real.dtype)
+        self._set(Diagonal(np.full(1, gamma, dtype), len(b)), b, b)
+
+    @cached
+    def _inner(self) -> Array:
+        b = self._factors(np.result_type(self._left, np.float64))[0]
+        return inner_products(b, b)
+
+    @cached
+    def _singular_values(self) -> Array:
+        """The matrix is normal, and B B^H has the nonzero eigenvalues of B^H B."""
+        n, rank = self._left.shape
+        values = np.linalg.eigvalsh(self._inner)[max(rank - n, 0) :]
+        return np.abs(self._base.entries[0] + (np.append(values, 0) if rank < n else values))
+
+    @cached
+    def _norm(self) -> float:
+        return float(self._singular_values.max())
+
+    @cached
+    def _magnitude(self) -> float:
+        return max(self._norm, self._base._norm)
+
+    @property
+    def _least(self) -> float:
+        noise = EPS * math.sqrt(self.shape[0]) * self._magnitude
+        return max(0.0, float(self._singular_values.min()) - noise)
+
+    @cached
+    def _hermitian(self) -> bool:
+        return not self._base.entries.imag.any()
+
+    def _is_normal(self) -> bool:
+        return True
+
+    def _woodbury(self, shift: complex) -> Factors:
+        gamma = in_double(self._base.entries) + shift
+        if not gamma[0]:
+            raise Breakdown("gamma is zero")
+        b = self._factors(self._inner.dtype)[0]
+        return Woodbury(DiagonalFactors(gamma, self.shape[0]), b, b, self._inner)
+
+    def _gram(self, weights: Array | None) -> Operator:
+        """With real gamma >= 0 it is gamma^2 I + B (2 gamma I + B^H B) B^H, of the same kind."""
+        gamma = self._base.entries
+        if weights is not None or gamma.real[0] < 0:
+            return super()._gram(weights)
+        values, vectors = np.linalg.eigh(self._inner)
+        root = vectors * np.sqrt(np.maximum(values, 0) + 2 * gamma.real[0])
+        b = self._left @ root.astype(self._left.dtype)
+        return self._of(self._base._like(np.abs(gamma).astype(gamma.dtype) ** 2), b, b)

@@ -1,0 +1,298 @@
+"""Matrices of low displacement rank: the closure of Toeplitz matrices under algebra."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from structops.algorithms import costs
+from structops.algorithms.bitmead_anderson import bitmead_anderson
+from structops.algorithms.factors import Factors
+from structops.algorithms.generators import (
+    RANK_TOLERANCE,
+    Generators,
+    shifted,
+    sketch,
+    unit_rows,
+)
+from structops.algorithms.ladder import Method
+from structops.algorithms.pivoted import pivoted
+from structops.fft.stencil import Stencil
+from structops.operators.base import Operator, as_operator
+from structops.support.arrays import Array, eps_of, in_double, in_precision
+from structops.support.caching import cached
+from structops.support.inputs import as_count, as_nonnegative, as_tall
+
+# Sums and products stay in generator form up to this rank; beyond it lazy ones are faster.
+_CLOSED_RANK = 64
+# `from_operator` looks this many directions past the rank, so that it sees where the rank ends.
+_SPARE_PROBES = 4
+
+
+class Displaced(Operator):
+    """A square operator that can give its generators, with the methods that need only those."""
+
+    _block = 1
+
+    def _generators(self) -> Generators:
+        raise NotImplementedError
+
+    def _displacement_methods(self, rank: int) -> dict[str, Method]:
+        n, dtype = self.shape[0], self.dtype
+        per_solve = 2 * (rank + self._block) * costs.fft(dtype, 2 * n / self._block)
+        setup = costs.bitmead_anderson(dtype, n, rank, 2 - self._hermitian)
+        return {
+            "bitmead-anderson": Method(self._bitmead_anderson, setup, per_solve),
+            "pivoted": Method(self._pivoted, costs.pivoted(dtype, n, rank), 2 * per_solve, True),
+        }
+
+    def _bitmead_anderson(self, shift: complex) -> Factors:
+        generators = self._generators().plus_identity(shift) if shift else self._generators()
+        return bitmead_anderson(generators, self._norm, self._hermitian and not shift)
+
+    def _pivoted(self, shift: complex) -> Factors:
+        return pivoted(self._generators())
+
+
+class ToeplitzLike(Displaced):
+    """The matrix R with ``R - Z @ R @ Z.T == G @ H.conj().T``, where Z shifts down by one.
+
+    Equivalently, R is the sum of ``L(g) @ L(h).conj().T`` over the columns of G and H, with L(g)
+    the lower triangular Toeplitz matrix whose first column is g. Toeplitz matrices have rank 2,
+    and sums, products and inverses of such matrices keep a low rank r. A product takes
+    O(r n log n) time, and the inverse O(r^2 n log^2 n) by the method of Bitmead and Anderson.
+
+    Parameters
+    ----------
+    G, H : array_like, shape (n, r)
+        The generators.
+
+    Examples
+    --------
+    >>> from structops import ToeplitzLike
+    >>> R = ToeplitzLike([1, 1, 1], [1, 1, 1])
+    >>> R.todense()
+    array([[1., 1., 1.],
+           [1., 2., 2.],
+           [1., 2., 3.]])
+    >>> R.displacement_rank, (R @ R).displacement_rank
+    (1, 3)
+    """
+
+    def __init__(self, G: Any, H: Any) -> None:
+        g, h = as_tall(G, "G"), as_tall(H, "H")
+        if g.shape != h.shape:
+            raise ValueError(f"G and H must have the same shape; got {g.shape} and {h.shape}")
+        self._set(Generators.from_rows(g.T.copy(), h.T.copy(), 1), np.result_type(g, h))
+
+    def _set(self, generators: Generators, dtype: np.dtype) -> None:
+        Operator.__init__(self, dtype, (generators.size,), (generators.size,))
+        self._given, self._block = generators, generators.block
+
+    @staticmethod
+    def _of(generators: Generators, dtype: np.dtype) -> "ToeplitzLike":
+        self = object.__new__(ToeplitzLike)
+        self._set(generators, dtype)
+        return self
+
+    def _generators(self) -> Generators:
+        return self._given
+
+    @classmethod
+    def from_operator(cls, A: Any, rtol: float | None = None, max_rank: int = 32) -> "ToeplitzLike":
+        """Recover the generators of a square operator from O(rank) products with it.
+
+        Parameters
+        ----------
+        A : operator or array_like
+            Anything that `solve` takes, with an adjoint.
+        rtol : float, optional
+            Singular values of the displacement below this fraction of the largest are dropped.
+            By default ``eps**0.8``, which drops only rounding errors.
+        max_rank : int
+            A higher displacement rank raises `ValueError`.
+
+        Examples
+        --------
+        >>> from structops import Toeplitz, ToeplitzLike
+        >>> rng = np.random.default_rng(0)
+        >>> A, B = (Toeplitz(*rng.normal(size=(2, 500))) for _ in range(2))
+        >>> ToeplitzLike.from_operator(A @ B).displacement_rank
+        4
+        """
+        A, max_rank = as_operator(A, "A"), as_count(max_rank, "max_rank")
+        A._require_square("from_operator")
+        n, eps, dtype = A.shape[0], eps_of(A.dtype), np.result_type(A.dtype, float)
+        rtol = eps**0.8 if rtol is None else as_nonnegative(rtol, "rtol")
+        if not n:
+            return cls(*np.zeros((2, 0, 0), A.dtype))
+        noise, rank = 16 * eps * A._magnitude, 2 * _SPARE_PROBES
+        while True:
+            count = min(rank, max_rank) + _SPARE_PROBES
+            g, values, h = sketch(A._product, partial(A._product, adjoint=True), n, dtype, 1, count)
+            rank = int(np.count_nonzero(values > max(rtol * values[0], noise)))
+            if rank > max_rank:
+                raise ValueError(
+                    f"the displacement rank of A is above max_rank={max_rank}: singular value "
+                    f"{max_rank + 1} of its displacement is still "
+                    f"{values[max_rank] / values[0]:.1e} of the first; raise max_rank, or rtol if "
+                    "that is noise"
+                )
+            if rank + _SPARE_PROBES <= count or count >= n:
+                return cls._of(Generators.from_rows(g[:rank], h[:rank], 1), A.dtype)
+            rank *= 2
+
+    @classmethod
+    def from_upper_lower(cls, G: Any, H: Any) -> "ToeplitzLike":
+        """The matrix R with ``R - Z.T @ R @ Z == G @ H.conj().T``."""
+        mirrored = cls(as_tall(G, "G")[::-1], as_tall(H, "H")[::-1])
+        return cls._of(mirrored._given.reversed().compressed(), mirrored.dtype)
+
+    def generators(self, form: str = "lower-upper") -> tuple[Array, Array]:
+        """G and H with the fewest columns, in the constructor's form or in ``"upper-lower"``.
+
+        The second is that of `from_upper_lower`. The two ranks differ by at most 2.
+        """
+        if form not in ("lower-upper", "upper-lower"):
+            raise ValueError(f"form must be 'lower-upper' or 'upper-lower'; got {form!r}")
+        if form == "lower-upper":
+            g, h = self._minimal.rows()
+        else:
+            g, h = (rows[:, ::-1] for rows in self._minimal.reversed().compressed().rows())
+        return g.T.astype(self.dtype), h.T.astype(self.dtype)
+
+    def compress(self, rtol: float | None = None) -> "ToeplitzLike":
+        """The same matrix on the fewest generators, or a nearby one on fewer still.
+
+        Singular values of the displacement below `rtol` times the largest are dropped.
+        """
+        if rtol is None:
+            return self._of(self._minimal, self.dtype)
+        return self._of(self._given.compressed(as_nonnegative(rtol, "rtol")), self.dtype)
+
+    @cached
+    def _minimal(self) -> Generators:
+        single = self.dtype.char in "fF"
+        return self._given.compressed(4 * eps_of(self.dtype) if single else RANK_TOLERANCE)
+
+    @property
+    def displacement_rank(self) -> int:
+        """The rank of ``R - Z @ R @ Z.T``."""
+        return self._minimal.rank
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        return in_precision(self._given.apply(in_double(x), adjoint), x.dtype)
+
+    def _dense(self) -> Array:
+        return in_precision(self._given.dense(), self.dtype)
+
+    def _mapped(self, left: Array, right: Array, dtype: np.dtype) -> "ToeplitzLike":
+        return self._of(Generators.from_rows(left, right, self._block), dtype)
+
+    def _scaled(self, scalar: Any) -> Operator:
+        g, h = self._given.rows()
+        return self._mapped(g * scalar, h, np.result_type(self.dtype, scalar))
+
+    def _adjoint(self) -> Operator:
+        return self._mapped(*self._given.rows()[::-1], self.dtype)
+
+    def _conjugate(self) -> Operator:
+        g, h = self._given.rows()
+        return self._mapped(g.conj(), h.conj(), self.dtype)
+
+    def _identity(self) -> Operator:
+        first = unit_rows(self.shape[0], 0, self._block, self.dtype)
+        return self._mapped(first, first, self.dtype)
+
+    def _shifted(self, scalar: Any) -> Operator:
+        generators = self._given.plus_identity(scalar).compressed()
+        return self._of(generators, np.result_type(self.dtype, scalar))
+
+    def _combined(self, combine: Any, a: Operator, b: Operator) -> Operator | None:
+        if not (isinstance(a, Displaced) and isinstance(b, Displaced)):
+            return None
+        if a._block != b._block or len({*a.shape, *b.shape}) > 1:
+            return None
+        dtype = np.promote_types(a.dtype, b.dtype)
+        first, second = (m._generators().astype(np.result_type(dtype, float)) for m in (a, b))
+        if first.rank + second.rank > _CLOSED_RANK:
+            return None
+        return self._of(combine(first, second).compressed(), dtype)
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return self._combined(Generators.plus, self, other)
+
+    def _times(self, other: Operator) -> Operator | None:
+        return self._combined(Generators.times, self, other)
+
+    def _after(self, other: Operator) -> Operator | None:
+        return self._combined(Generators.times, other, self)
+
+    def _gram(self, weights: Array | None) -> Operator:
+        closed = self._after(self._adjoint()) if weights is None else None
+        return closed or super()._gram(weights)
+
+    def _methods(self) -> dict[str, Method]:
+        return self._displacement_methods(self._given.rank) | super()._methods()
+
+    def _product_cost(self) -> float:
+        return 2 * (self._given.rank + 1) * costs.fft(self.dtype, 2 * self.shape[0])
+
+    def _dense_cost(self) -> float:
+        return costs.sweep(self.dtype, 8 * self.shape[0] ** 2)
+
+    @cached
+    def _magnitude(self) -> float:  # type: ignore[override]
+        return self._given.magnitude()
+
+    def _nearest_stencil(self) -> Stencil | None:
+        if self._block > 1:
+            return None
+        means = in_precision(self._given.diagonal_means(), self.dtype)
+        return Stencil(means, (self.shape[0] - 1,))
+
+
+class ToeplitzGram(ToeplitzLike):
+    """A^H A for a (block) Toeplitz A with blocks of p x q. Products go through A, which is faster.
+
+    Moving down a diagonal of A^H A gains the product of two entries of A's first block row, and
+    loses one from its last. With the first row and column, that makes displacement rank 2p + 2q.
+    """
+
+    def __init__(self, parent: Operator, p: int, q: int) -> None:
+        Operator.__init__(self, parent.dtype, parent.dims, parent.dims)
+        self._parent, self._height, self._block = parent, p, q
+
+    @cached
+    def _given(self) -> Generators:  # type: ignore[override]
+        (m, n), p, q = self._parent.shape, self._height, self._block
+        dtype = np.result_type(self.dtype, float)
+        first = unit_rows(n, 0, q, dtype)
+        column = self._product(first)
+        row = column.copy()
+        row[:, :q] = 0
+        gained = self._parent._product(unit_rows(m, 0, p, dtype), True)
+        gained[:, :q] = 0
+        lost = shifted(self._parent._product(unit_rows(m, m - p, p, dtype), True), q)
+        return Generators.from_rows([column, first, gained, -lost], [first, row, gained, lost], q)
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        return self._parent._product(self._parent._product(x), True)
+
+    def _adjoint(self) -> Self:
+        return self
+
+    def _product_cost(self) -> float:
+        return 2 * self._parent._product_cost()
+
+    @cached
+    def _norm(self) -> float:
+        return self._parent._norm**2
+
+    @cached
+    def _magnitude(self) -> float:
+        return self._norm
+
+    @cached
+    def _hermitian(self) -> bool:
+        return True

@@ -1,0 +1,120 @@
+"""Autoregressive models from autocovariances: the Yule-Walker equations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from structops.algorithms import costs
+from structops.algorithms.block_levinson import block_levinson
+from structops.algorithms.condition import singular_limit, warn_if_ill_conditioned
+from structops.algorithms.levinson import levinson
+from structops.algorithms.schur import block_schur, schur
+from structops.support.arrays import (
+    Array,
+    balancing_scale,
+    eps_of,
+    in_double,
+    in_precision,
+    largest,
+)
+from structops.support.errors import Breakdown
+from structops.support.inputs import as_count, as_finite, as_vector
+
+# A lag-zero covariance may be unsymmetric by this many rounding errors.
+_ASYMMETRY = 1000
+
+
+class Autoregression(NamedTuple):
+    """The result of `levinson_durbin`. For a vector process each number is a p x p matrix."""
+
+    ar: Array  #: The prediction of x[t] is the sum of ``ar[k] @ x[t - 1 - k]``
+    reflection: Array  #: The last coefficient of each order from 1 up: the partial autocorrelation
+    variance: Any  #: That of the prediction error
+
+
+def levinson_durbin(acov: Any, order: int | None = None) -> Autoregression:
+    """Fit an autoregressive model to autocovariances.
+
+    It runs Levinson's recursion in O(order^2) time, or Schur doubling where that is faster.
+
+    Parameters
+    ----------
+    acov : array_like, shape (lags,) or (lags, p, p)
+        ``acov[k]`` is the mean of ``x[t + k] * conj(x[t])``, an outer product for a vector process.
+    order : int, optional
+        By default ``lags - 1``.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `acov` is not positive definite, and so not a covariance.
+
+    Examples
+    --------
+    >>> from structops import levinson_durbin
+    >>> model = levinson_durbin([1, 0.5, 0.25, 0.125])
+    >>> print(model.ar, model.reflection, model.variance)
+    [0.5 0.  0. ] [0.5 0.  0. ] 0.75
+    """
+    acov = as_finite(acov, "acov")
+    scalar = acov.ndim != 3
+    blocks = as_vector(acov, "acov")[:, None, None] if scalar else acov
+    if not blocks.size or blocks.shape[1] != blocks.shape[2]:
+        raise ValueError(f"acov must have shape (lags,) or (lags, p, p); got {acov.shape}")
+    order = len(blocks) - 1 if order is None else as_count(order, "order")
+    if order >= len(blocks):
+        raise ValueError(f"order={order} needs {order + 1} lags, but acov has {len(blocks)}")
+
+    c = in_double(blocks[: order + 1])
+    scale = balancing_scale(largest(c[0]), c.dtype)
+    c = c * scale
+    if largest(c[0] - c[0].conj().T) > _ASYMMETRY * eps_of(acov.dtype) * largest(c[0]):
+        raise _not_a_covariance("acov[0] is not " + ("real" if scalar else "Hermitian"))
+    c[0] = (c[0] + c[0].conj().T) / 2
+    with np.errstate(all="ignore"):
+        forward, reflection, pivots = _recursion(c)
+    _check_definite(pivots, acov.dtype)
+    ar, variance = 0 - forward[1:], pivots[-1] / scale
+    variance = (variance + variance.conj().T) / 2
+    ar, reflection, variance = (in_precision(v, acov.dtype) for v in (ar, reflection, variance))
+    if scalar:
+        return Autoregression(ar[:, 0, 0], reflection[:, 0, 0], variance[0, 0].real)
+    return Autoregression(ar, reflection, variance)
+
+
+def _recursion(c: Array) -> tuple[Array, Array, Array]:
+    """The prediction error filter, the reflection coefficients and the error of each order."""
+    n, p = c.shape[:2]
+    if p == 1:
+        t = np.concatenate([c[:0:-1].conj(), c]).ravel()
+        quadratic = costs.levinson(c.dtype, n, 1) <= costs.schur(c.dtype, n, 1)
+        result: Any = (levinson if quadratic else schur)(t, True)
+        return tuple(v[:, None, None] for v in (result.forward, result.reflection, result.pivots))
+    # The recursions solve for columns, and the model's coefficients act on rows.
+    t = np.concatenate([c[:0:-1].conj(), c.mT])
+    quadratic = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
+    try:
+        result = (block_levinson if quadratic else block_schur)(t)
+    except Breakdown:
+        raise _not_a_covariance("a prediction error covariance is singular") from None
+    return result.forward.mT, result.reflection.mT, result.pivots.mT
+
+
+def _check_definite(pivots: Array, dtype: np.dtype) -> None:
+    """Each prediction error must be positive, relative to the variance of its channel."""
+    variances = np.diagonal(pivots[0]).real
+    if not (variances > 0).all():
+        raise _not_a_covariance("acov[0] is not positive")
+    relative = np.nan_to_num(pivots, posinf=0, neginf=0) / np.sqrt(np.outer(variances, variances))
+    least = relative.real.ravel() if len(variances) == 1 else np.linalg.eigvalsh(relative)[:, 0]
+    failed = least <= 1 / singular_limit(dtype)
+    if failed.any():
+        order = int(failed.argmax())
+        advice = f"; the highest order that it supports is {order - 1}" if order else ""
+        raise _not_a_covariance(f"the prediction error of order {order} is not positive{advice}")
+    warn_if_ill_conditioned(1 / float(least.min()), dtype)
+
+
+def _not_a_covariance(evidence: str) -> LinAlgError:
+    return LinAlgError(f"acov is not positive definite, so it is not a covariance: {evidence}")

@@ -1,0 +1,121 @@
+"""A regularised least-squares problem, without its data."""
+
+import math
+
+import numpy as np
+
+from structops.algorithms import costs
+from structops.algorithms.spectral import Diagonalised
+from structops.operators.base import Operator, Sum
+from structops.operators.block_toeplitz import BlockToeplitz
+from structops.operators.stationary import Stationary
+from structops.solvers.penalties import Penalty, make_penalty
+from structops.support.arrays import Array, balancing_scale, eps_of, in_precision, norms
+from structops.support.caching import cached
+
+#: The default relative residual of the normal equations, in double and in single precision.
+TOLERANCES = {False: 1e-10, True: 1e-5}
+
+
+class Problem:
+    """To minimise sum(weights |A x - y|^2) + reg ||L x||^2, for rows y of precision `dtype`.
+
+    A, L and the weights are rescaled so that their squares are in range. The caller's reg becomes
+    `reg * reg_scale`, and the caller's x is `x * scale`. `reg` is only a hint for that scaling.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        weights: Array | None,
+        penalty: Operator | str | None,
+        dtype: np.dtype,
+        reg: float = 0.0,
+    ) -> None:
+        self.penalty: Penalty = make_penalty(penalty, A, dtype)
+        self.precision = np.finfo(dtype).dtype
+        heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
+        if weights is not None:
+            uniform = weights.min() == heaviest
+            weights = None if uniform else in_precision(weights / heaviest, self.precision)
+        self.weights, self.heaviest = weights, heaviest
+        size = max(A._magnitude, math.sqrt(reg) / math.sqrt(heaviest) / self.penalty.scale)
+        self.scale = balancing_scale(size, dtype)
+        self.reg_scale = self.scale / self.penalty.scale, 1 / heaviest
+        wanted = np.promote_types(A.dtype, self.penalty.dtype)
+        fits = self.scale == 1 and A.dtype == wanted
+        self.operator = A if fits else A._scaled(wanted.type(self.scale))
+        self.dtype = self.operator.dtype
+        self._given = penalty
+        #: Those of the routes that serve every reg, by the name of the method.
+        self.decompositions: dict[str, Diagonalised] = {}
+
+    def scaled_reg(self, reg: float) -> float:
+        root, factor = self.reg_scale
+        return reg * root * factor * root
+
+    @cached
+    def double(self) -> "Problem":
+        """The same problem in double precision, in which all direct routes work."""
+        if self.precision == np.float64:
+            return self._twin()
+        penalty = self.penalty.operator if isinstance(self._given, Operator) else self._given  # type: ignore[attr-defined]
+        return Problem(self.operator, self.weights, penalty, np.dtype(float))
+
+    def _twin(self) -> "Problem":
+        twin = object.__new__(Problem)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    @cached
+    def dual(self) -> "Problem":
+        """The problem for the adjoint of A, whose normal matrix is A A^H + reg I."""
+        return Problem(self.operator._adjoint(), None, None, self.precision)
+
+    @cached
+    def gram(self) -> Operator:
+        return self.operator._gram(self.weights)
+
+    def gram_cost(self) -> float:
+        """Seconds for a product with `gram`, without forming it."""
+        A = self.operator
+        if A._has_toeplitz_gram:
+            return 1.5 * costs.fft(self.dtype, 2 ** len(A.dims) * A.shape[1])
+        closed = isinstance(self.gram, Stationary | BlockToeplitz)
+        return A._product_cost() * (1 if closed else 2)
+
+    def normal(self, reg: float) -> Operator:
+        """A^H W A + reg L^H L, in the form whose products are fastest."""
+        if not reg:
+            return self.gram
+        if self.penalty.is_identity and isinstance(self.gram, Stationary | BlockToeplitz):
+            return self.gram._shifted(reg)  # type: ignore[return-value]
+        return Sum(((1, self.gram), (reg, self.penalty.gram)))
+
+    def normal_norm(self, reg: float) -> float:
+        return max(self.gram._norm, reg * self.penalty.gram_norm if reg else 0)
+
+    def backproject(self, y: Array) -> Array:
+        """A^H W y."""
+        return self.operator._product(y if self.weights is None else y * self.weights, True)
+
+    def gradient(self, r: Array, x: Array, reg: float) -> Array:
+        """The residual of the normal equations, from that of the data."""
+        g = self.backproject(r)
+        if reg:
+            g -= reg * (x if self.penalty.is_identity else self.penalty.gram._product(x))
+        return g
+
+    def residual(self, y: Array, x: Array) -> Array:
+        r = self.operator._product(x)
+        return np.subtract(y, r, out=r)
+
+    def observed_norms(self, r: Array) -> Array:
+        return norms(r if self.weights is None else r * (self.weights > 0))
+
+    def noise(self, y: Array) -> Array:
+        """The rounding error of `backproject`, below which no tolerance can go."""
+        return 4 * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)  # type: ignore[no-any-return]
+
+    def tolerance(self, rtol: float | None) -> float:
+        return TOLERANCES[self.precision == np.float32] if rtol is None else rtol

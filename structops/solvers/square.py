@@ -1,0 +1,188 @@
+"""The routes for a square system A x = b."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from structops.algorithms import costs
+from structops.algorithms.cg import ConjugateGradients, NotPositiveDefinite
+from structops.algorithms.condition import UNLUCKY, singular_limit, warning_limit
+from structops.algorithms.gmres import Gmres
+from structops.algorithms.iteration import Cycle, Iteration
+from structops.algorithms.ladder import WITH_GMRES, Ladder, cheapest
+from structops.algorithms.system import Outcome
+from structops.operators.base import Foreign, Operator
+from structops.solvers.planner import Attempt, Route
+from structops.solvers.run import DEFAULT_STEPS, Run
+from structops.support.arrays import Array, RowMap, balancing_scale, norms, probes, row_scales
+from structops.support.caching import cached
+from structops.support.errors import singular
+
+WHY = {
+    "fft": "The Fourier transform diagonalises a periodic convolution",
+    "dct": "The cosine transform diagonalises a symmetric kernel with reflecting edges",
+    "kronecker": "The kernel is separable, so each axis is decomposed on its own",
+    "diagonal": "The matrix is diagonal",
+    "woodbury": "The Woodbury identity reduces the low-rank term to a small system",
+    "banded": "The matrix is banded, so elimination takes linear time",
+    "triangular": "The matrix is triangular Toeplitz, so it is inverted as a power series",
+    "levinson": "Levinson's recursion inverts a Toeplitz matrix in O(n^2) time",
+    "schur": "Schur doubling inverts a Toeplitz matrix in O(n log^2 n) time",
+    "bitmead-anderson": "The matrix has low displacement rank, so it is inverted on generators",
+    "pivoted": "Elimination with pivoting runs on the generators of a Cauchy-like transform",
+    "sparse": "The sparse matrix is factored by LU with pivoting",
+    "dense": "The dense matrix is factored by LU with pivoting",
+}
+# Steps to full accuracy: with a circulant preconditioner that works, and with nothing known.
+_CLUSTERED_STEPS = 16
+_UNKNOWN_STEPS = 200
+# A search for a null vector gives up when it would need more steps than this.
+_PROBE_BUDGET = 2000
+
+
+def square_routes(A: Operator, method: str, count: int, rtol: float | None) -> list[Route]:
+    """For `count` right-hand sides."""
+    if method in ("cg", "steepest-descent", "gmres"):
+        return [Iterated(A, method, count, rtol, certify=False)]
+    direct = Inverted(A, A._ladder(method), count)
+    if method != "auto" or not A.shape[0]:
+        direct.method = method
+        return [direct]
+    fallback = direct.method == "dense"
+    if not fallback and direct.cost < _CLUSTERED_STEPS * count * A._product_cost():
+        return [direct]
+    routes: list[Route] = [direct]
+    for name in ("cg", "gmres")[not A._hermitian : 2 if fallback else 2 - A._hermitian]:
+        routes.append(Iterated(A, name, count, rtol, certify=rtol is None or not fallback))
+    return routes
+
+
+class Inverted(Route):
+    """The accuracy ladder of the operator."""
+
+    def __init__(self, A: Operator, ladder: Ladder, count: int) -> None:
+        self.operator, self.ladder = A, ladder
+        named = ladder.choice.removesuffix(WITH_GMRES)
+        self.method = cheapest(ladder.methods) if named == "auto" else named
+        method = ladder.methods[self.method]
+        setup = 0 if ladder.is_factored else method.cost(1)
+        self.cost = setup + count * (method.per_solve + A._product_cost())
+        self.why = WHY[self.method]
+
+    def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
+        A, ladder = self.operator, self.ladder
+        if list(ladder.methods) == ["dense"] and not getattr(A, "is_matrix", False):
+            # An unknown operator may lack an adjoint, or the precision to check a solve with.
+            ladder = Foreign(A.todense(), "A")._ladder("dense")
+        outcome, footing = ladder.solve(A._as_rows(y))
+        self.why, note = WHY[footing.rung.name], ""
+        if footing.rung.gmres:
+            shifted = " of a slightly shifted matrix" * footing.rung.shifted
+            note = f", and GMRES took {outcome.steps} steps with those factors{shifted}"
+        elif outcome.steps:
+            note = f", and {outcome.steps} step{'s' * (outcome.steps > 1)} of refinement followed"
+        if footing.failures:
+            note += f", after {'; '.join(footing.failures)}"
+        method, condition = footing.rung.method, footing.condition
+        return Attempt(outcome.x, method, outcome.residuals, outcome.errors, True, condition, note)
+
+
+class Iterated(Route):
+    """A Krylov method with the operator's preconditioner.
+
+    It converges just as well on a singular matrix with b in its range. With `certify`, it rules
+    that out: by a bound that the operator knows, or by solving for a random vector too.
+    """
+
+    direct = False
+
+    def __init__(
+        self, A: Operator, method: str, count: int, rtol: float | None, certify: bool
+    ) -> None:
+        self.method, self.scale = method, balancing_scale(A._norm, A.dtype)
+        self.operator = A if self.scale == 1 else A._scaled(self.scale)
+        bounded = A._norm < A._least * math.sqrt(warning_limit(A.dtype))
+        self.certify, stencil = certify and not bounded, A._plain()._nearest_stencil()
+        self.step_cost = count * (1.6 * A._product_cost() + costs.sweep(A.dtype, 12 * A.shape[0]))
+        self.step_cost += 3e-5
+        digits = math.log(max(rtol or 0, 1e-16)) / math.log(1e-16)
+        steps = max(2.0, digits * (_CLUSTERED_STEPS if bounded and stencil else _UNKNOWN_STEPS))
+        if method == "gmres":
+            self.step_cost *= 2
+        self.cost = (steps + 3) * self.step_cost
+        self.why = {
+            "cg": "Conjugate gradients need only products with the matrix",
+            "steepest-descent": "Steepest descent needs only products with the matrix",
+            "gmres": "GMRES needs only products with the matrix, and no symmetry",
+        }[method]
+
+    @cached
+    def _preconditioner(self) -> Operator | None:
+        return self.operator._plain()._preconditioner("chan")
+
+    def _cycle(self, squared: bool) -> Cycle:
+        inverse = None if self.method == "steepest-descent" else self._preconditioner
+        apply: RowMap | None = inverse and inverse._product
+        if self.method == "gmres":
+            return Gmres(apply)
+        if squared and inverse is not None:
+            apply = partial(_twice, inverse)
+        return ConjugateGradients(apply, self.method == "steepest-descent", squared)
+
+    def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
+        scales = row_scales(y)
+        b = y if scales is None else y * scales
+        if start is not None:
+            start = start / self.scale if scales is None else start * (scales / self.scale)
+        with run.presenting(lambda x: x * self.scale / (1 if scales is None else scales)):
+            outcome, note = self._solve(b, start, run, budget / self.step_cost)
+        converged, condition = outcome.converged, 0.0
+        if converged and self.certify:
+            condition = self._condition(b.dtype, budget / self.step_cost)
+            converged = condition < math.inf or budget == math.inf
+        x, residuals, errors = outcome.unscaled(self.scale, scales)[:3]
+        return Attempt(x, self.method, residuals, errors, converged, condition, note)
+
+    def _solve(self, b: Array, start: Array | None, run: Run, budget: float) -> tuple[Outcome, str]:
+        system = self.operator._system()
+        if system.norm == 0:
+            raise singular("it is zero")
+        iteration = Iteration(system, b, run.rtol or 0.0, run.limit(), budget, run.observe)
+        if self.method == "gmres" or self.operator._hermitian:
+            try:
+                outcome = iteration.run(self._cycle(False), start)
+                known = self.method != "steepest-descent" and self._preconditioner
+                return outcome, ", and its preconditioner" if known else ""
+            except NotPositiveDefinite:
+                if run.method == "auto":
+                    raise
+                start = iteration.x
+        note = ", here on the normal equations because it is not Hermitian positive definite"
+        try:
+            return iteration.run(self._cycle(True), start), note
+        except NotPositiveDefinite:
+            raise singular("the iteration met a null vector") from None
+
+    def _condition(self, dtype: np.dtype, budget: float) -> float:
+        """A lower estimate, or infinity if a random right-hand side cannot be solved for."""
+        system = self.operator._system()
+        probe = probes(1, system.size).astype(dtype)
+        rtol = UNLUCKY / math.sqrt(system.size)
+        iteration = Iteration(system, probe, rtol, DEFAULT_STEPS, min(budget, _PROBE_BUDGET))
+        try:
+            outcome = iteration.run(self._cycle(False))
+        except NotPositiveDefinite:
+            if budget < math.inf:
+                raise
+            outcome = iteration.run(Gmres(self._preconditioner and self._preconditioner._product))
+        image = norms(system.apply(outcome.x, False))[0]
+        condition = float(system.norm * norms(outcome.x)[0] / image) if image else math.inf
+        if condition > singular_limit(self.operator.dtype):
+            raise singular(f"its condition number is above {singular_limit(dtype):.0e}")
+        return condition if outcome.converged else math.inf
+
+
+def _twice(inverse: Operator, r: Array) -> Array:
+    """M^H M, which approximates the inverse of A A^H."""
+    return inverse._product(inverse._product(r), True)
