@@ -38,5 +38,5 @@ def block_levinson(diagonals: Array) -> BlockPredictors:
         pivots[m] = pivots[m - 1] - gamma @ alpha
         backward_pivot = backward_pivot - delta @ beta
     return BlockPredictors(
-        a.reshape(n, p, p), b.reshape(n, p, p), reflection, pivots, backward_pivot
+        a.reshape(n, p, p), b.reshape(n, p, p), reflection, pivots, backward_pivot, False
     )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from structops.algorithms.factors import Factors
-from structops.algorithms.system import System
+from structops.algorithms.system import PROMISED, System
 from structops.support.arrays import EPS, Array, eps_of, safe_norms
 from structops.support.errors import warn
 
@@ -33,12 +33,22 @@ def singular_limit(dtype: np.dtype) -> float:
     return 1 / max(_NULL * EPS, eps_of(dtype))
 
 
-def warn_if_ill_conditioned(condition: float, dtype: np.dtype, advice: str = "") -> None:
+def warn_if_ill_conditioned(condition: float, dtype: np.dtype) -> None:
     if condition > warning_limit(dtype):
         digits = max(0, round(-math.log10(min(1, condition * eps_of(dtype)))))
         warn(
             f"the matrix is ill-conditioned (condition number about {condition:.1e}), so only "
-            f"about {digits} digits of the result can be trusted{advice}",
+            f"about {digits} digits of the result can be trusted",
+            LinAlgWarning,
+        )
+
+
+def warn_if_inexact(backward_error: float, dtype: np.dtype) -> None:
+    """A solve is accepted beyond the promise only if products are too noisy to show more."""
+    if backward_error > PROMISED * eps_of(dtype):
+        warn(
+            f"the solution has a backward error of {backward_error:.1e}, because the operator is "
+            "made of much larger terms that cancel; define it without the cancellation",
             LinAlgWarning,
         )
 
@@ -57,7 +67,7 @@ def finds_null_vector(system: System, factors: Factors, start: Array) -> bool:
     for _ in range(_POLISHING_STEPS):
         image = system.apply(v, False)
         size = safe_norms(image)[0]
-        if size <= _NULL * EPS * system.norm:
+        if size <= _NULL * EPS * system.extent:
             return True
         if not size < 0.9 * before:
             break

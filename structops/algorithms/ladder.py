@@ -57,6 +57,7 @@ class Method(NamedTuple):
     setup: float
     per_solve: float
     sturdy: bool = False  #: Whether it fails on singular matrices only. If so, the shift is 0.
+    last_resort: bool = False  #: Whether it ignores the structure, and so is never tried first
 
     def cost(self, count: int = 2) -> float:
         return self.setup + count * self.per_solve
@@ -64,7 +65,7 @@ class Method(NamedTuple):
     def derived(self, derive: Callable[[Factors], Factors], copies: int = 1) -> "Method":
         """For a matrix whose factors are made from these, and are used `copies` times a solve."""
         factor = partial(_derived, derive, self.factor)
-        return Method(factor, self.setup, copies * self.per_solve, self.sturdy)
+        return self._replace(factor=factor, per_solve=copies * self.per_solve)
 
 
 def _derived(
@@ -96,10 +97,8 @@ class Footing(NamedTuple):
 
 
 def cheapest(methods: dict[str, Method]) -> str:
-    """The method to try first. Those that ignore or give up the structure come last."""
-    if len(methods) == 1:
-        return next(iter(methods))
-    return min(methods, key=lambda name: (name in ("dense", "pivoted"), methods[name].cost()))
+    """The method to try first."""
+    return min(methods, key=lambda name: (methods[name].last_resort, methods[name].cost()))
 
 
 class Ladder:
@@ -176,6 +175,8 @@ class Ladder:
         rescue_cost = self.methods[rescues[0]].cost() if rescues else math.inf
         if first.sturdy or rescue_cost > first.cost(_WORTH_STEPS):
             rungs += [Rung(name, True), Rung(name, True, True)][: 2 - first.sturdy]
+        if purpose == "determinant" and name == "levinson":
+            rungs.append(Rung("schur"))
         for other in rescues:
             if self.methods[other].cost() <= PATIENCE:
                 rungs += [Rung(other), Rung(other, True)]
@@ -210,9 +211,9 @@ class Ladder:
         """Try a rung: the condition number if it holds, and `Breakdown` if it does not."""
         system, harmless = self.system, min(_HARMLESS, warning_limit(self.dtype))
         if not rung.shifted:
-            bound = system.norm * factors.inverse_norm
+            bound = system.extent * factors.inverse_norm
             if purpose == "solve" and system.least:
-                bound = min(bound, system.norm / system.least)
+                bound = min(bound, system.extent / system.least)
             if factors.exact or bound < harmless:
                 return bound
 
@@ -224,18 +225,18 @@ class Ladder:
         outcome = self._solve_on(rung, factors, probe, False)
         if not outcome.converged:
             start = factors.solve(probe)
-            if sturdy and not norms(start)[0] * system.norm * EPS < norms(probe)[0]:
+            if sturdy and not norms(start)[0] * system.extent * EPS < norms(probe)[0]:
                 return math.inf
             if finds_null_vector(system, factors, start):
                 return math.inf
             raise Breakdown(f"it {_stalled(outcome)}")
 
-        condition = system.norm * norms(outcome.x)[0]
+        condition = system.extent * norms(outcome.x)[0]
         if condition / UNLUCKY < warning_limit(self.dtype):
             return condition / UNLUCKY
         v = unit(outcome.x)
         y = self._solve_on(rung, factors, v, True).x if rung.gmres else factors.solve(v, True)
-        condition = max(system.norm * norms(y)[0], condition / norms(probe)[0])
+        condition = max(system.extent * norms(y)[0], condition / norms(probe)[0])
         if condition > warning_limit(np.dtype(float)) and finds_null_vector(system, factors, v):
             return math.inf
         return float(condition) if condition >= 0 else math.inf

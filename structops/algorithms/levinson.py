@@ -18,7 +18,7 @@ import numpy as np
 
 from structops.algorithms.predictors import Predictors
 from structops.support.arrays import Array
-from structops.support.compiler import Planes, get, join, kernel, put, split
+from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split
 
 # The kernel returns to Python, where Ctrl-C is seen, after about this many multiplications.
 _WORK_PER_CALL = 2**28
@@ -43,7 +43,7 @@ def levinson(diagonals: Array, hermitian: bool) -> Predictors:
     if hermitian:
         forward[(n + 1) // 2 :] = backward[: n // 2][::-1].conj()
         backward = forward[::-1].conj()
-    return Predictors(forward, backward, reflection, pivots)
+    return Predictors(forward, backward, reflection, pivots, False)
 
 
 @kernel
@@ -67,7 +67,7 @@ def _raise_order(
     n = len(pivots)
     for m in range(start, stop):
         e = pivots[m - 1]
-        inverse = e.conjugate() / (e * e.conjugate()).real
+        inverse = reciprocal(e)
         alpha, beta = delta * inverse, gamma * inverse
         reflection[m - 1] = alpha
         pivots[m] = e - alpha * gamma

@@ -26,6 +26,9 @@ class Predictors(NamedTuple):
     backward: Array  #: b, with b[-1] = 1
     reflection: Array  #: Minus the last entry of a, at each order from 1 up
     pivots: Array  #: E at each order from 0 up; their product is the determinant
+    #: Whether the pivots of a positive definite matrix are as accurate as Cholesky's. Schur's are;
+    #: Levinson's come from inner products and are not (Bojanczyk, Brent, de Hoog and Sweet, 1995).
+    stable_pivots: bool
 
 
 class BlockPredictors(NamedTuple):
@@ -36,13 +39,14 @@ class BlockPredictors(NamedTuple):
     reflection: Array
     pivots: Array
     backward_pivot: Array  #: F at the last order
+    stable_pivots: bool
 
 
 class ToeplitzInverse(GeneratorInverse):
     """For scalar entries E = F, and a' and b' are b and a, reversed and conjugated."""
 
     def __init__(self, predictors: Predictors, hermitian: bool) -> None:
-        a, b, _, self.pivots = predictors
+        a, b, _, self.pivots, stable = predictors
         left = np.zeros((1, 2, len(a)), a.dtype)
         right = np.zeros_like(left)
         left[0, 0], left[0, 1, 1:] = a, -b[:-1]
@@ -56,7 +60,7 @@ class ToeplitzInverse(GeneratorInverse):
         if hermitian and self.pivots.real.min() > 0:
             # T is positive definite, and the first term of the formula bounds its inverse.
             self.inverse_norm = float(size * size * self.pivots[-1].real)
-            self.stable_determinant = True
+            self.stable_determinant = stable
 
     def slogdet(self) -> Slogdet:
         return Slogdet.of_product(self.pivots)
@@ -79,12 +83,11 @@ def block_toeplitz_inverse(own: BlockPredictors, adjoint: BlockPredictors) -> Ge
     signs, logs = np.linalg.slogdet(own.pivots)
     determinant = Slogdet(Slogdet.of_product(signs).sign, logs.sum())
     inverse = GeneratorInverse(Generators(left, right), determinant, upper_lower=False)
-    if own is adjoint and positive_definite(own.pivots):
-        inverse.stable_determinant = True
+    inverse.stable_determinant = own is adjoint and own.stable_pivots and _definite(own.pivots)
     return inverse
 
 
-def positive_definite(blocks: Array) -> bool:
+def _definite(blocks: Array) -> bool:
     try:
         np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:

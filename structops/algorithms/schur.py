@@ -25,7 +25,7 @@ from scipy.linalg import get_lapack_funcs
 from structops.algorithms.predictors import BlockPredictors, Predictors, block_quotient
 from structops.fft.transforms import Transform, fast_length, multiply, transform
 from structops.support.arrays import Array
-from structops.support.compiler import Planes, get, join, kernel, put, split, subroutine
+from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
 
 # Up to this many steps are taken one by one: a doubling costs more than it saves below it.
 LEAF_STEPS = 640
@@ -39,7 +39,7 @@ def schur(diagonals: Array, hermitian: bool) -> Predictors:
     a = transfer[0, 0]
     a[1:] += transfer[0, 1, :-1]
     b = a[::-1].conj() if hermitian else np.append(transfer[1, 0, 1:], 0) + transfer[1, 1]
-    return Predictors(a, b, doubling.reflection, doubling.pivots)
+    return Predictors(a, b, doubling.reflection, doubling.pivots, True)
 
 
 def block_schur(diagonals: Array) -> BlockPredictors:
@@ -49,7 +49,9 @@ def block_schur(diagonals: Array) -> BlockPredictors:
     a, b = transfer[:, :p, :p].copy(), transfer[:, p:, p:].copy()
     a[1:] += transfer[:-1, p:, :p]
     b[:-1] += transfer[1:, :p, p:]
-    return BlockPredictors(a, b, doubling.reflection, doubling.pivots, doubling.backward_pivot)
+    return BlockPredictors(
+        a, b, doubling.reflection, doubling.pivots, doubling.backward_pivot, True
+    )
 
 
 class _Doubling(ABC):
@@ -165,11 +167,11 @@ def _take_steps(
     k = len(reflection)
     for s in range(k):
         e = get(bottom, 0)
-        alpha = get(top, s) * (e.conjugate() / (e * e.conjugate()).real)
+        alpha = get(top, s) * reciprocal(e)
         beta = alpha.conjugate()
         if not hermitian:
             e = get(top, 3 * k)
-            beta = get(bottom, 2 * k - s) * (e.conjugate() / (e * e.conjugate()).real)
+            beta = get(bottom, 2 * k - s) * reciprocal(e)
         for side in range(1 if hermitian else 2):
             _rotate(top, side * (2 * k + 1) + s, bottom, side * (k + 1), k + 1, alpha, beta)
             if side == 0:

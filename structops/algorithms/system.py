@@ -16,7 +16,9 @@ from structops.support.arrays import Array, eps_of, norms, ratio
 TARGET = 4
 # If they stall first, this many will do. It keeps the promise of 50 eps with a norm that is
 # overestimated 2.5 times, as it can be when it is read from a spectrum.
-ACCEPTED = 20
+PROMISED, ACCEPTED = 50, 20
+# Terms this many times the size of their sum are usual. Larger ones cancel, and blur the matrix.
+_USUAL_CANCELLATION = 16
 
 
 class System(NamedTuple):
@@ -25,6 +27,11 @@ class System(NamedTuple):
     norm: float  #: The 2-norm, within a small factor
     magnitude: float  #: Rounding errors in A x are about eps * magnitude * ||x||
     least: float  #: A lower bound on the smallest singular value
+
+    @property
+    def extent(self) -> float:
+        """The size against which a singular value is small."""
+        return max(self.norm, self.magnitude / _USUAL_CANCELLATION)
 
     def backward_errors(self, residual_norms: Array, x: Array, b_norms: Array) -> Array:
         return ratio(residual_norms, self.norm * norms(x) + b_norms)

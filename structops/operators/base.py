@@ -16,7 +16,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from structops.algorithms import costs
-from structops.algorithms.condition import warn_if_ill_conditioned
+from structops.algorithms.condition import warn_if_ill_conditioned, warn_if_inexact
 from structops.algorithms.factors import AdjointFactors, Factors, Slogdet
 from structops.algorithms.ladder import Ladder, Method
 from structops.algorithms.preconditioners import KINDS, CirculantPreconditioner
@@ -43,8 +43,8 @@ class Operator(Invertible):
     """
 
     _depth = 0
-    #: Whether A^H W A is multilevel Toeplitz for all weights W.
-    _has_toeplitz_gram = False
+    #: If A^H W A is multilevel Toeplitz for all weights W, the relative error of that form.
+    _toeplitz_gram_error = 0.0
 
     def inv(self, method: str = "auto", *, refine: bool = True) -> "Inverse":
         """The inverse, as an operator that holds the factorisation. It is computed once.
@@ -327,7 +327,7 @@ class Sum(Composite):
         dims, dimsd = _richest([p.dims for p in parts]), _richest([p.dimsd for p in parts])
         super().__init__(dtype, dims, dimsd)
         self._terms = terms
-        self._has_toeplitz_gram = len(terms) == 1 and terms[0][1]._has_toeplitz_gram
+        self._toeplitz_gram_error = terms[0][1]._toeplitz_gram_error if len(terms) == 1 else 0.0
         self._nest(parts)
 
     @staticmethod
@@ -506,7 +506,9 @@ class Inverse(Operator):
         if self._refine:
             check_finite(x.squeeze(0) if len(x) == 1 else x.T, "the right-hand side")
             if not self._own.footing().factors.exact:
-                return in_precision(self._own.solve(self._as_rows(x), adjoint)[0].x, dtype)
+                outcome = self._own.solve(self._as_rows(x), adjoint)[0]
+                warn_if_inexact(outcome.errors.max(), dtype)
+                return in_precision(outcome.x, dtype)
         return in_precision(self._own.solve_bare(self._as_rows(x), adjoint), dtype)
 
     def _adjoint(self) -> Operator:

@@ -19,6 +19,7 @@ from structops.fft.convolver import apply_matrix_gain, embedding_lengths
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, transform
 from structops.operators.base import Mapped, Operator
+from structops.operators.invertible import banded_method
 from structops.operators.toeplitz_like import Displaced, ToeplitzGram
 from structops.support.arrays import Array, in_double
 from structops.support.caching import cached
@@ -209,10 +210,7 @@ class BlockToeplitz(Displaced):
             factor = partial(self._by_predictors, recursion)
             methods[name] = Method(factor, sides * cost(dtype, n, p), per_solve)
         lower, upper = (p * count + p - 1 for count in self._bandwidths)
-        setup = costs.banded(dtype, n * p, lower * sides, upper + lower * (sides - 1))
-        per_solve = costs.banded_solve(dtype, n * p, sides * lower + upper)
-        if 2 * lower + upper < n * p:
-            methods["banded"] = Method(self._banded, setup, per_solve, True)
+        methods["banded"] = banded_method(self._banded, dtype, n * p, lower, upper, self._hermitian)
         return methods | super()._methods()
 
     def _by_predictors(self, recursion: Any, shift: complex) -> Factors:

@@ -141,7 +141,7 @@ def _geometry(taps: Shape, sizes: Shape, mode: str, center: Any) -> tuple[Shape,
     if mode == "full":
         return (0,) * len(taps), tuple(n and n + k - 1 for n, k in zip(sizes, taps))
     if mode == "valid":
-        excess = [n - k for n, k in zip(sizes, taps) if k > 1 and n > 1]
+        excess = [n - k for n, k in zip(sizes, taps) if n]
         if excess and min(excess) < 0 < max(excess):
             raise ValueError(
                 "in mode 'valid', either the data or the kernel must be the larger on every axis; "

@@ -1,6 +1,7 @@
 """What an operator knows about itself, and how that leads to its factorisation."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -47,7 +48,9 @@ class Invertible(Interface):
         setup = costs.lu(self.dtype, n) + self._dense_cost()
         if n > 2**12 and not memory.fits(self.shape, np.result_type(self.dtype, float)):
             setup = math.inf
-        return {"dense": Method(self._dense_lu, setup, costs.matmul(self.dtype, n, n, 1), True)}
+        return {
+            "dense": Method(self._dense_lu, setup, costs.matmul(self.dtype, n, n, 1), True, True)
+        }
 
     def _dense_lu(self, shift: complex) -> Factors:
         return DenseLU(self._in_double().todense())
@@ -200,6 +203,23 @@ class Invertible(Interface):
     def _as_rows(self, b: Array) -> Array:
         """Right-hand sides in the type that factors work in."""
         return b.astype(complex if "c" in (b.dtype.kind, self.dtype.kind) else float, copy=False)
+
+
+def banded_method(
+    factor: Callable[[complex], Factors],
+    dtype: np.dtype,
+    n: int,
+    lower: int,
+    upper: int,
+    hermitian: bool,
+) -> Method:
+    """A band that fills the matrix, or most of the memory, is no better than the dense matrix."""
+    fill = upper if hermitian else lower + upper
+    setup = costs.banded(dtype, n, lower * (2 - hermitian), fill)
+    width = 2 * lower + upper + 1
+    wide = width > n or (width * n > 2**24 and not memory.fits((n, 2 * width), complex))
+    setup += costs.lu(dtype, n) if wide else 0
+    return Method(factor, setup, costs.banded_solve(dtype, n, lower + fill), True, wide)
 
 
 def _empty_factors(shift: complex) -> Factors:

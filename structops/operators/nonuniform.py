@@ -9,14 +9,11 @@ from structops.algorithms import costs
 from structops.fft.stencil import Stencil
 from structops.operators.base import Operator
 from structops.operators.multilevel import MultilevelToeplitz
-from structops.support.arrays import Array, Shape, flipped, in_precision
+from structops.support.arrays import EPS, Array, Shape, eps_of, flipped, in_precision
 from structops.support.caching import cached
 from structops.support.errors import optional_module
 from structops.support.inputs import as_dims, as_finite, as_nonnegative
 from structops.support.threads import workers
-
-# The best accuracy that finufft reaches, in single and in double precision.
-_FINEST = {"F": 1e-6, "D": 1e-14}
 
 
 class NonuniformFourier(Operator):
@@ -34,7 +31,7 @@ class NonuniformFourier(Operator):
     dims : int or tuple of int
         The shape of the grid.
     eps : float
-        The relative accuracy of a product.
+        The relative accuracy of a product, as far as the precision allows.
 
     Examples
     --------
@@ -43,8 +40,6 @@ class NonuniformFourier(Operator):
     >>> F.gram()
     <64x64 MultilevelToeplitz with dtype=complex128>
     """
-
-    _has_toeplitz_gram = True
 
     def __init__(self, points: Any, dims: Any, *, eps: float = 1e-6) -> None:
         dims, points = as_dims(dims), as_finite(points, "points")
@@ -62,17 +57,19 @@ class NonuniformFourier(Operator):
             raise ValueError(f"eps must be between 0 and 1; got {eps}")
         optional_module("finufft", "nufft", "NonuniformFourier")
         super().__init__(np.result_type(points, np.complex64), dims, (len(points),))
-        self._points = points.T.copy()
+        self._points, self._toeplitz_gram_error = points.T.copy(), self._eps
 
     def _transform(self, kind: int, x: Array, dims: Shape) -> Array:
         """finufft's type 2, from the grid to the points, or its adjoint, type 1."""
         finufft = optional_module("finufft", "nufft", "NonuniformFourier")
-        eps = max(self._eps, _FINEST[x.dtype.char])
+        # Rounding the phases limits the accuracy to about one eps for each sample of an axis.
+        dtype = x.dtype if self._eps > 2 * max(dims) * eps_of(x.dtype) else np.dtype(complex)
+        eps = max(self._eps, eps_of(x.dtype), 2 * (max(dims) + 8) * EPS)
         sign = 1 if kind == 1 else -1
-        plan = finufft.Plan(kind, dims, len(x), eps, sign, x.dtype.name, nthreads=workers())
-        plan.setpts(*in_precision(self._points, x.dtype))
-        shape = self.dimsd if kind == 1 else dims
-        return plan.execute(np.require(x, requirements="CW").reshape(len(x), *shape))  # type: ignore[no-any-return]
+        plan = finufft.Plan(kind, dims, len(x), eps, sign, dtype.name, nthreads=workers())
+        plan.setpts(*in_precision(self._points, dtype))
+        data = np.require(x, dtype, "CW").reshape(len(x), *(self.dimsd if kind == 1 else dims))
+        return in_precision(plan.execute(data), x.dtype)
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         return self._transform(1 if adjoint else 2, x, self.dims).reshape(len(x), -1)

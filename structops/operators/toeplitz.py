@@ -15,6 +15,7 @@ from structops.algorithms.schur import schur
 from structops.algorithms.triangular import TriangularInverse
 from structops.fft.stencil import Stencil
 from structops.operators.base import Operator
+from structops.operators.invertible import banded_method
 from structops.operators.stationary import ZeroBoundary
 from structops.operators.toeplitz_like import Displaced, ToeplitzGram
 from structops.support.arrays import Array, in_double
@@ -91,16 +92,10 @@ class Toeplitz(ZeroBoundary, Displaced):
         n, dtype, sides = self.shape[0], self.dtype, 2 - self._hermitian
         lower, upper = self._bandwidths
         transforms = costs.fft(dtype, 2 * n)
-        fill = upper if self._hermitian else lower + upper
         methods = {
             "levinson": Method(self._levinson, costs.levinson(dtype, n, sides), 6 * transforms),
             "schur": Method(self._schur, costs.schur(dtype, n, sides), 6 * transforms),
-            "banded": Method(
-                self._banded,
-                costs.banded(dtype, n, lower * sides, fill) * (2 * lower + upper < n or 1e3),
-                costs.banded_solve(dtype, n, lower + fill),
-                True,
-            ),
+            "banded": banded_method(self._banded, dtype, n, lower, upper, self._hermitian),
         }
         if not (lower and upper):
             methods["triangular"] = Method(self._triangular, 8 * transforms, 2 * transforms)

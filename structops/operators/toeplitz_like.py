@@ -43,7 +43,9 @@ class Displaced(Operator):
         setup = costs.bitmead_anderson(dtype, n, rank, 2 - self._hermitian)
         return {
             "bitmead-anderson": Method(self._bitmead_anderson, setup, per_solve),
-            "pivoted": Method(self._pivoted, costs.pivoted(dtype, n, rank), 2 * per_solve, True),
+            "pivoted": Method(
+                self._pivoted, costs.pivoted(dtype, n, rank), 2 * per_solve, True, True
+            ),
         }
 
     def _bitmead_anderson(self, shift: complex) -> Factors:

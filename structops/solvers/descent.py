@@ -16,6 +16,7 @@ from structops.algorithms.spectral import CosineDiagonal
 from structops.algorithms.system import System
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
+from structops.operators.base import Mapped, Operator
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.stationary import Stationary
 from structops.solvers.penalties import Roughness
@@ -95,7 +96,7 @@ class Descent(Route):
         problem, A, penalty = self.problem, self.problem.operator, self.problem.penalty
         if isinstance(A, BlockToeplitz):
             return bool(self.reg) and penalty.is_identity
-        if not (isinstance(A, Stationary) or A._has_toeplitz_gram):
+        if not (isinstance(A, Stationary) or A._toeplitz_gram_error):
             return False
         if self.reg and isinstance(penalty, Roughness):  # Its null space is the constants.
             ones = np.ones((1, A.shape[1]), A.dtype)
@@ -120,11 +121,11 @@ class Descent(Route):
         return steps
 
     @cached
-    def _preconditioner(self) -> RowMap:
+    def _preconditioner(self) -> Operator:
         problem, A, reg = self.problem, self.problem.operator, self.reg
         mean = 1.0 if problem.weights is None else float(problem.weights.mean())
         if isinstance(A, BlockToeplitz):
-            return A._correlations()._scaled(mean)._shifted(reg)._preconditioner("chan")._product
+            return A._correlations()._scaled(mean)._shifted(reg).preconditioner()
         if isinstance(A, Stationary):
             stencil = A._stencil.autocorrelation()
             stencil = stencil.with_taps(stencil.taps * mean)
@@ -133,17 +134,19 @@ class Descent(Route):
         penalty = problem.penalty.stencil
         assert penalty is not None
         stencil = stencil.plus(penalty.with_taps(reg * penalty.taps))
-        return _stencil_inverse(stencil, A)
+        return Mapped(_stencil_inverse(stencil, A), problem.dtype, A.dims, A.dims)
 
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
         problem, reg = self.problem, self.reg
         b, norm = problem.backproject(y), problem.normal_norm(reg)
         system = System(problem.normal(reg)._product, b.shape[1], norm, norm, 0.0)
         rtol = np.maximum(problem.tolerance(run.rtol), ratio(problem.noise(y), norms(b)))
+        if not reg and problem.operator.shape[0] < b.shape[1]:  # Beyond that lie null vectors.
+            rtol = np.maximum(rtol, problem.operator._toeplitz_gram_error)
         condition = self._evident_condition()
         limit = run.limit(_ILL_POSED_STEPS if condition > 1e7 else DEFAULT_STEPS)
         iteration = Iteration(system, b, rtol, limit, budget / self.step_cost, run.observe)
-        precondition = self._preconditioner if self.preconditioned else None
+        precondition = self._preconditioner._product if self.preconditioned else None
         try:
             outcome = iteration.run(ConjugateGradients(precondition, self.method != "cg"), start)
         except NotPositiveDefinite:  # Rounding has led it into the null space.

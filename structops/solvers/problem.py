@@ -79,7 +79,7 @@ class Problem:
     def gram_cost(self) -> float:
         """Seconds for a product with `gram`, without forming it."""
         A = self.operator
-        if A._has_toeplitz_gram:
+        if A._toeplitz_gram_error:
             return 1.5 * costs.fft(self.dtype, 2 ** len(A.dims) * A.shape[1])
         closed = isinstance(self.gram, Stationary | BlockToeplitz)
         return A._product_cost() * (1 if closed else 2)

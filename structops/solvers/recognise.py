@@ -43,6 +43,8 @@ def _guess(value: Any) -> Operator | None:
         axes = [value.Op.axis]
     elif is_pylops(value, "Convolve2D", "ConvolveND"):
         kernel, axes = np.asarray(value.h), sorted(int(a) % len(value.dims) for a in value.axes)
+        if len(value.nh) == len(value.dims):  # PyLops then ignores its `axes`.
+            axes = list(range(kernel.ndim))
     else:
         return None
     if kernel.ndim > len(axes):

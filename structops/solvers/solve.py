@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from structops.algorithms.condition import warn_if_ill_conditioned
+from structops.algorithms.condition import warn_if_ill_conditioned, warn_if_inexact
 from structops.solvers.frame import Frame
 from structops.solvers.planner import Planner
 from structops.solvers.recognise import recognised
@@ -97,6 +97,8 @@ def solve(
         warn(f"{message}, so A may be singular; lstsq gives the least-norm x", LinAlgWarning)
     else:
         warn_if_ill_conditioned(attempt.condition, A.dtype)
+        if route.direct or rtol is None:
+            warn_if_inexact(errors.max(), dtype)
     return Solution(
         x=frame.unknowns(x),
         method=attempt.method,

@@ -88,6 +88,12 @@ def put(planes: Planes, i: int, value: Any) -> None:
         planes[i] = value
 
 
+@subroutine
+def reciprocal(z: Any) -> Any:
+    """1 / z, which is NaN at zero: Numba's own complex division would raise."""
+    return z.conjugate() * (1 / (z * z.conjugate()).real)
+
+
 @functools.cache
 def _numba() -> Any:
     """Import Numba and teach it `get` and `put`. Unsigned indices spare it the test for i < 0."""
