@@ -42,7 +42,7 @@ def test_each_convolver(n, taps, kind, mode, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [transforms.LONG_LENGTH // 2, transforms.LONG_LENGTH, 3**3 * 10**4])
+@pytest.mark.parametrize("n", [transforms.LONG_LENGTH // 2, transforms.LONG_LENGTH, 28 * 10**4])
 @pytest.mark.parametrize("workers", [1, 2])
 def test_long_transforms(n, dtype, workers):
     c, x = random(rng, n, dtype), random(rng, n, dtype)
@@ -50,8 +50,8 @@ def test_long_transforms(n, dtype, workers):
     spectrum = np.fft.fft(wide(c))
     with so.set_workers(workers):
         C = so.Circulant(c)
-        long = isinstance(C._convolver.fourier, transforms.LongTransform)
-        assert long == (n >= transforms.LONG_LENGTH)
+        long = isinstance(C._convolver.table(C.dtype)[0], transforms.LongTransform)
+        assert long == (n >= transforms.LONG_LENGTH and (n % 7 == 0 or eps(dtype) > 1e-10))
         assert_close(C @ x, np.fft.ifft(spectrum * np.fft.fft(wide(x))), 10 * eps(dtype))
         assert_close(C.inv() @ x, np.fft.ifft(np.fft.fft(wide(x)) / spectrum), 10 * eps(dtype))
         assert_close(C.slogdet()[1], np.log(np.abs(spectrum)).sum(), 10 * eps(dtype))

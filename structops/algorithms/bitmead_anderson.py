@@ -37,7 +37,8 @@ from structops.algorithms.generators import (
     undisplace,
     unit_rows,
 )
-from structops.fft.transforms import Transform, fast_length, transform
+from structops.fft.scrambled import padded_transform
+from structops.fft.transforms import Transform
 from structops.support.arrays import Array
 from structops.support.errors import Breakdown
 
@@ -81,7 +82,7 @@ def _invert(sides: list[Array], signs: Array) -> _Inverse:
     if n * p <= LEAF_SIZE or n == 1:
         return _invert_densely(sides, signs)
     k = n // 2
-    fourier = transform((fast_length(n),), sides[0].dtype.kind == "f")
+    fourier = padded_transform((n,), sides[0].dtype)
     leading = [side[..., :k] for side in sides]
     first = _invert(leading, signs)
 

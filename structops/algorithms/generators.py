@@ -18,7 +18,8 @@ from collections.abc import Callable
 import numpy as np
 
 from structops.algorithms.factors import Factors, Slogdet
-from structops.fft.transforms import Transform, fast_length, map_rows, multiply, transform
+from structops.fft.scrambled import padded_transform
+from structops.fft.transforms import Transform, map_rows
 from structops.support.arrays import EPS, Array, RowMap, probes
 from structops.support.caching import cached
 
@@ -56,11 +57,12 @@ def lower_upper(fourier: Transform, left: Array, right: Array, x: Array, inner: 
 
     Only the first `inner` columns of each L take part.
     """
-    return multiply(left, fourier.forward(fourier.inverse(multiply(right, x), (inner,))))
+    correlations = fourier.inverse(fourier.multiply(right, x), (inner,))
+    return fourier.multiply(left, fourier.forward(correlations))
 
 
 def conjugate_transpose(spectrum: Array) -> Array:
-    return spectrum.conj().swapaxes(0, 1)
+    return np.conjugate(spectrum.swapaxes(0, 1), order="C")
 
 
 class Generators:
@@ -86,7 +88,7 @@ class Generators:
 
     @cached
     def _fourier(self) -> Transform:
-        return transform((fast_length(2 * self.blocks - 1),), self.dtype.kind == "f")
+        return padded_transform((2 * self.blocks - 1,), self.dtype)
 
     @cached
     def _spectra(self) -> tuple[Array, Array]:
@@ -138,11 +140,11 @@ class Generators:
         """
         n, fourier = self.size, self._fourier
         (left, right), counts = self._spectra, np.arange(n, 0, -1)
-        lengths = fourier.lengths
-        below = fourier.inverse(multiply(fourier.forward(self.left * counts), right), lengths)
+        length = fourier.lengths[0]
+        below = fourier.inverse(fourier.multiply(fourier.forward(self.left * counts), right), (n,))
         weighted = conjugate_transpose(fourier.forward(self.right * counts))
-        above = fourier.inverse(multiply(left, weighted), lengths)
-        sums = np.concatenate([above[0, 0, lengths[0] - n + 1 :], below[0, 0, :n]])
+        above = fourier.inverse(fourier.multiply(left, weighted), (length,), length - n + 1)
+        sums = np.concatenate([fourier.wrap * above[0, 0], below[0, 0]])
         return sums / np.concatenate([counts[:0:-1], counts])
 
     def _last_columns(self, adjoint: bool = False) -> Array:

@@ -12,9 +12,10 @@ Where the size is not a fast length, the circulant is made a little larger and i
 import numpy as np
 
 from structops.fft.convolver import apply_gain, apply_matrix_gain
+from structops.fft.scrambled import padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import fast_length, is_fast, transform
-from structops.support.arrays import Array, Shape, eps_of, in_precision
+from structops.fft.transforms import Transform, is_fast
+from structops.support.arrays import Array, Shape, eps_of, in_double, in_precision
 
 KINDS = ("chan", "strang")
 # Eigenvalues below this many eps of the largest are rounding errors.
@@ -23,11 +24,11 @@ _NOISE = 8
 
 def tapered(stencil: Stencil, dims: Shape, kind: str) -> Stencil:
     """The stencil whose wrapping is the preconditioner. Axes beyond `dims` are left alone."""
-    taps = stencil.taps
+    taps = in_double(stencil.taps)
     for axis, (first, n) in enumerate(zip(stencil.first, dims)):
         lags = np.abs(np.arange(first, first + taps.shape[axis]))
         weights = np.maximum(1 - lags / n, 0) if kind == "chan" else np.sign(n - 2 * lags) / 2 + 0.5
-        taps = taps * in_precision(weights, taps.dtype).reshape(-1, *(1,) * (taps.ndim - axis - 1))
+        taps = taps * weights.reshape(-1, *(1,) * (taps.ndim - axis - 1))
     return stencil.with_taps(taps)
 
 
@@ -40,8 +41,10 @@ def reciprocals(values: Array) -> Array:
     return 1 / values
 
 
-def _lengths(dims: Shape) -> Shape:
-    return tuple(n if is_fast(n) else fast_length(n) for n in dims)
+def _transform(dims: Shape, dtype: np.dtype) -> Transform:
+    """In double precision, which vectors of either can use."""
+    dtype = np.result_type(dtype, float)
+    return (periodic_transform if all(map(is_fast, dims)) else padded_transform)(dims, dtype)
 
 
 class CirculantPreconditioner:
@@ -49,14 +52,14 @@ class CirculantPreconditioner:
 
     def __init__(self, stencil: Stencil, dims: Shape, kind: str, definite: bool) -> None:
         self.dims, self.definite = dims, definite
-        self.fourier = transform(_lengths(dims), stencil.taps.dtype.kind == "f")
+        self.fourier = _transform(dims, stencil.taps.dtype)
         values = tapered(stencil, dims, kind).spectrum(self.fourier)
         self.gain = reciprocals(np.abs(values) if definite else values)
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
         gain = self.gain.conj() if adjoint and not self.definite else self.gain
-        y = apply_gain(self.fourier, gain, x.reshape(-1, *self.dims), self.dims)
-        return y.reshape(x.shape)
+        y = apply_gain(self.fourier, gain, in_double(x).reshape(-1, *self.dims), self.dims)
+        return in_precision(y, x.dtype).reshape(x.shape)
 
 
 class BlockCirculantPreconditioner:
@@ -64,11 +67,9 @@ class BlockCirculantPreconditioner:
 
     def __init__(self, stencil: Stencil, n: int, kind: str, definite: bool) -> None:
         self.blocks = n
-        self.fourier = transform(_lengths((n,)), stencil.taps.dtype.kind == "f")
-        wrapped = tapered(stencil, (n,), kind).wrapped(
-            self.fourier.lengths + stencil.taps.shape[1:]
-        )
-        symbol = np.moveaxis(self.fourier.forward(np.moveaxis(wrapped, 0, -1)), (0, 1), (-2, -1))
+        self.fourier = _transform((n,), stencil.taps.dtype)
+        symbol = tapered(stencil, (n,), kind).matrix_spectrum(self.fourier)
+        symbol = np.moveaxis(symbol, (0, 1), (-2, -1))
         if definite:
             values, u = np.linalg.eigh(symbol)
             v = u
@@ -80,4 +81,6 @@ class BlockCirculantPreconditioner:
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
         gain = self.gain.conj().swapaxes(0, 1) if adjoint else self.gain
-        return in_precision(apply_matrix_gain(self.fourier, gain, x, self.blocks), x.dtype)
+        return in_precision(
+            apply_matrix_gain(self.fourier, gain, in_double(x), self.blocks), x.dtype
+        )

@@ -23,7 +23,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from structops.algorithms.predictors import BlockPredictors, Predictors, block_quotient
-from structops.fft.transforms import Transform, fast_length, multiply, transform
+from structops.fft.scrambled import padded_transform
+from structops.fft.transforms import Transform
 from structops.support.arrays import Array
 from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
 
@@ -85,10 +86,10 @@ class _Doubling(ABC):
         k = window.shape[2]
         if k <= self.leaf_steps:
             return self._leaf(window, done)
-        half, length = k // 2, fast_length(k)
-        if length not in self._transforms:
-            self._transforms[length] = transform((length,), window.dtype.kind == "f")
-        fourier = self._transforms[length]
+        if k not in self._transforms:
+            self._transforms[k] = padded_transform((k,), window.dtype)
+        fourier, half = self._transforms[k], k // 2
+        length = fourier.lengths[0]
 
         # The positive side is read from its start and the reversed negative side from its end.
         p = len(window) // 2
@@ -96,15 +97,15 @@ class _Doubling(ABC):
         if self.sides == 2:
             near = np.concatenate([near[:, :p], window[:, p:, k - half :]], axis=1)
         first = self._spectrum(self._steps(near, done), fourier)
-        far = fourier.inverse(multiply(first, fourier.forward(window)), (k,))[..., half:]
+        far = fourier.inverse(fourier.multiply(first, fourier.forward(window)), (k,), half)
         second = fourier.forward(self._steps(far, done + half))
-        product = fourier.inverse(multiply(second, first), (min(length, k + 1),))
+        product = fourier.inverse(fourier.multiply(second, first), (min(length, k + 1),))
         if length > k:
             return product
         # z^k has wrapped around. The top rows have no such term and the bottom rows no constant.
         transfer = np.zeros((*product.shape[:2], k + 1), product.dtype)
         transfer[..., :k] = product
-        transfer[p:, :, k], transfer[p:, :, 0] = product[p:, :, 0], 0
+        transfer[p:, :, k], transfer[p:, :, 0] = fourier.wrap * product[p:, :, 0], 0
         return transfer
 
     def _spectrum(self, transfer: Array, fourier: Transform) -> Array:

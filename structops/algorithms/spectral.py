@@ -15,8 +15,8 @@ import scipy.linalg
 from structops.algorithms.factors import Factors, Slogdet
 from structops.fft.convolver import apply_gain
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import cosine_forward, cosine_inverse, transform
-from structops.support.arrays import Array, Shape, by_parts, in_precision, squared
+from structops.fft.transforms import Transform, cosine_forward, cosine_inverse
+from structops.support.arrays import Array, Shape, by_parts, in_double, in_precision, squared
 from structops.support.caching import cached
 
 
@@ -44,7 +44,8 @@ class Diagonalised(Factors):
         return partial(self._filter_in_precision, gain)
 
     def _filter_in_precision(self, gain: Array, y: Array, adjoint: bool = False) -> Array:
-        return in_precision(self.filter(y, gain.conj() if adjoint else gain, adjoint), y.dtype)
+        x = self.filter(in_double(y), gain.conj() if adjoint else gain, adjoint)
+        return in_precision(x, y.dtype)
 
     @cached
     def sizes(self) -> Array:
@@ -69,10 +70,9 @@ class Diagonalised(Factors):
 class FourierDiagonal(Diagonalised):
     """Periodic convolution: U = V is the Fourier basis."""
 
-    def __init__(self, stencil: Stencil, dims: Shape, values: Array | None = None) -> None:
-        self.real, self.dims = stencil.taps.dtype.kind == "f", dims
-        self.fourier = transform(dims, self.real)
-        self.values = stencil.spectrum(self.fourier) if values is None else values
+    def __init__(self, fourier: Transform, values: Array) -> None:
+        self.real, self.dims = fourier.real, fourier.lengths
+        self.fourier, self.values = fourier, values
 
     def filter(self, y: Array, gain: Array, adjoint: bool = False) -> Array:
         return apply_gain(self.fourier, gain, y.reshape(-1, *self.dims), self.dims).reshape(y.shape)

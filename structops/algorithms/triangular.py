@@ -10,8 +10,8 @@ from scipy.linalg import solve_triangular, toeplitz
 
 from structops.algorithms.factors import Factors, Slogdet
 from structops.fft.convolver import convolver
+from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import fast_length, transform
 from structops.support.arrays import EPS, Array, largest
 from structops.support.errors import Breakdown, singular
 
@@ -31,7 +31,7 @@ def reciprocal(t: Array) -> Array:
         return g
     half = (n + 1) // 2
     g = reciprocal(t[:half])
-    fourier = transform((fast_length(n),), t.dtype.kind == "f")
+    fourier = padded_transform((n,), t.dtype)
     spectrum = fourier.forward(g)
     excess = fourier.filter(t, spectrum, (n,))[half:]  # Only the known terms wrap around.
     return np.concatenate([g, -fourier.filter(excess, spectrum, (n - half,))])

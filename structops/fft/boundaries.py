@@ -6,7 +6,7 @@ import numpy as np
 
 from structops.fft.convolver import DIRECT_TAPS, Spectral, convolver
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import LONG_LENGTH, is_fast, transform
+from structops.fft.transforms import LONG_LENGTH, is_fast
 from structops.support.arrays import Array, RowMap, Shape
 from structops.support.caching import cached
 
@@ -49,4 +49,4 @@ def periodic_convolver(stencil: Stencil, dims: Shape) -> Spectral | Extended:
     short = len(dims) == 1 and dims[0] >= LONG_LENGTH and len(stencil.taps) <= DIRECT_TAPS
     if short or not all(map(is_fast, dims)):
         return Extended(stencil, dims, "wrap")
-    return Spectral(stencil, dims, transform(dims, stencil.taps.dtype.kind == "f"))
+    return Spectral(stencil, dims, dims, periodic=True)

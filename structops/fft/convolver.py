@@ -6,19 +6,14 @@ What it derives from the stencil is computed on first use, once for each precisi
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from structops.fft.scrambled import padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import (
-    CACHE_POINTS,
-    Transform,
-    fast_length,
-    map_rows,
-    multiply,
-    transform,
-)
+from structops.fft.transforms import CACHE_POINTS, Transform, map_rows
 from structops.support.arrays import Array, Shape
 from structops.support.threads import for_slices
 
@@ -36,17 +31,17 @@ class Convolver(ABC):
     def __init__(self, stencil: Stencil, dimsd: Shape) -> None:
         self.stencil = stencil
         self.dimsd = dimsd
-        self._tables: dict[np.dtype, Array] = {}
+        self._tables: dict[np.dtype, Any] = {}
 
-    def table(self, dtype: np.dtype) -> Array:
-        """The stencil's spectrum or matrix, for data of type `dtype`."""
+    def table(self, dtype: np.dtype) -> Any:
+        """The stencil as a matrix, or as a transform and a spectrum, for data of type `dtype`."""
         if dtype not in self._tables:
             taps = self.stencil.taps.astype(dtype, copy=False)
             self._tables[dtype] = self._tabulate(self.stencil.with_taps(taps))
         return self._tables[dtype]
 
     @abstractmethod
-    def _tabulate(self, stencil: Stencil) -> Array: ...
+    def _tabulate(self, stencil: Stencil) -> Any: ...
 
     @abstractmethod
     def __call__(self, x: Array) -> Array: ...
@@ -67,17 +62,18 @@ class Dense(Convolver):
 
 
 class Spectral(Convolver):
-    """One pair of transforms. The convolution is circular unless they are long enough."""
+    """One pair of transforms: of exactly these `lengths` if `periodic`, and else of at least."""
 
-    def __init__(self, stencil: Stencil, dimsd: Shape, fourier: Transform) -> None:
+    def __init__(self, stencil: Stencil, dimsd: Shape, lengths: Shape, periodic: bool) -> None:
         super().__init__(stencil, dimsd)
-        self.fourier = fourier
+        self.lengths, self.choose = lengths, periodic_transform if periodic else padded_transform
 
-    def _tabulate(self, stencil: Stencil) -> Array:
-        return stencil.spectrum(self.fourier)
+    def _tabulate(self, stencil: Stencil) -> tuple[Transform, Array]:
+        fourier = self.choose(self.lengths, stencil.taps.dtype)
+        return fourier, stencil.spectrum(fourier)
 
     def __call__(self, x: Array) -> Array:
-        return apply_gain(self.fourier, self.table(x.dtype), x, self.dimsd)
+        return apply_gain(*self.table(x.dtype), x, self.dimsd)
 
 
 class Blockwise(Convolver):
@@ -89,7 +85,7 @@ class Blockwise(Convolver):
         self.length = step + len(stencil.taps) - 1
 
     @abstractmethod
-    def _convolve_blocks(self, blocks: Array, table: Array) -> Array: ...
+    def _convolve_blocks(self, blocks: Array, table: Any) -> Array: ...
 
     def __call__(self, x: Array) -> Array:
         return map_rows(self._convolve_rows, x, self.dimsd, x.shape[1])
@@ -139,13 +135,14 @@ class OverlapSave(Blockwise):
 
     def __init__(self, stencil: Stencil, dimsd: Shape, length: int) -> None:
         super().__init__(stencil, dimsd, length - len(stencil.taps) + 1)
-        self.fourier = transform((length,), stencil.taps.dtype.kind == "f")
 
-    def _tabulate(self, stencil: Stencil) -> Array:
-        return self.fourier.forward(stencil.taps)
+    def _tabulate(self, stencil: Stencil) -> tuple[Transform, Array]:
+        fourier = padded_transform((self.length,), stencil.taps.dtype)
+        return fourier, fourier.forward(stencil.taps)
 
-    def _convolve_blocks(self, blocks: Array, table: Array) -> Array:
-        return self.fourier.filter(blocks, table, (self.length,))[..., -self.step :]
+    def _convolve_blocks(self, blocks: Array, table: tuple[Transform, Array]) -> Array:
+        fourier, gain = table
+        return fourier.filter(blocks, gain, (self.length,))[..., -self.step :]
 
 
 def convolver(stencil: Stencil, dims: Shape, dimsd: Shape) -> Convolver:
@@ -160,13 +157,13 @@ def convolver(stencil: Stencil, dims: Shape, dimsd: Shape) -> Convolver:
         block = 1 << (_BLOCK_PER_TAP * taps - 1).bit_length()
         if FEWEST_BLOCKS * block <= lengths[0]:
             return OverlapSave(stencil, dimsd, block)
-    return Spectral(stencil, dimsd, transform(lengths, stencil.taps.dtype.kind == "f"))
+    return Spectral(stencil, dimsd, lengths, periodic=False)
 
 
 def embedding_lengths(stencil: Stencil, dims: Shape, dimsd: Shape) -> Shape:
-    """The shortest fast lengths at which nothing wraps around into the output."""
+    """The shortest lengths at which nothing wraps around into the output."""
     return tuple(
-        fast_length(max(m - min(first, 0), n + max(last, 0)))
+        max(m - min(first, 0), n + max(last, 0))
         for n, m, first, last in zip(dims, dimsd, stencil.first, stencil.last)
     )
 
@@ -183,7 +180,7 @@ def apply_matrix_gain(fourier: Transform, gain: Array, x: Array, count: int) -> 
 
     def filter_rows(rows: Array) -> Array:
         spectrum = fourier.forward(rows.reshape(len(rows), -1, q).transpose(2, 0, 1))
-        y = fourier.inverse(multiply(gain, spectrum), (count,))
+        y = fourier.inverse(fourier.multiply(gain, spectrum), (count,))
         return y.transpose(1, 2, 0).reshape(len(rows), count * p)
 
     return map_rows(filter_rows, x, (count * p,), max(p, q) * fourier.lengths[0])

@@ -117,26 +117,37 @@ class Stencil(NamedTuple):
         result = self.adjoint().convolved(self)
         return result.with_taps((result.taps + result.adjoint().taps) / 2)
 
-    def wrapped(self, lengths: Shape) -> Array:
-        """The sequence made periodic: lag k is added at index k mod length."""
+    def wrapped(self, lengths: Shape, wrap: int = 1) -> Array:
+        """The sequence made periodic: lag k is added at index k mod length.
+
+        With `wrap` = -1 it changes sign for each lap around the last axis.
+        """
         out = np.zeros(lengths, self.taps.dtype)
         if out.size:
             for piece in itertools.product(*map(_laps, self.first, self.taps.shape, lengths)):
-                source, target = zip(*piece)
-                out[target] += self.taps[source]
+                source, target, laps = zip(*piece)
+                part = out[target]
+                (np.subtract if wrap < 0 and laps[-1] % 2 else np.add)(
+                    part, self.taps[source], part
+                )
         return out
 
     def spectrum(self, fourier: Transform) -> Array:
         """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
         stencil = self if fourier.real else self.with_taps(self.taps + 0j)
         if self.taps.ndim == 1 or self.taps.size * _SPARSE > math.prod(fourier.lengths):
-            return fourier.forward(stencil.wrapped(fourier.lengths))
+            return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))
         values = stencil.taps
         for first, f, n in zip(self.first, fourier.frequencies(), fourier.lengths):
-            turns = np.outer(np.arange(first, first + len(values)), np.arange(f.size)) % n
-            waves = np.exp(-2j * np.pi * np.fft.fftfreq(n))[turns]
+            halves = np.outer(np.arange(first, first + len(values)), np.rint(2 * n * f).astype(int))
+            waves = np.exp(-2j * np.pi * np.fft.fftfreq(2 * n))[halves % (2 * n)]
             values = _contract(values, in_precision(waves, values.dtype))
         return values
+
+    def matrix_spectrum(self, fourier: Transform) -> Array:
+        """The same along the first axis only, for taps that are matrices. Frequency comes last."""
+        stencil = Stencil(np.moveaxis(self.taps, 0, -1), (0, 0, self.origin[0]))
+        return fourier.forward(stencil.wrapped(self.taps.shape[1:] + fourier.lengths, fourier.wrap))
 
     def cosine_spectrum(self, dims: Shape) -> Array:
         """The sum of t[k] prod cos(pi k j / n), for each j: the spectrum of the even part."""
@@ -185,11 +196,11 @@ def _contract(values: Array, waves: Array) -> Array:
     return (lines[..., None, :] @ waves)[..., 0, :]
 
 
-def _laps(first: int, count: int, length: int) -> Iterator[tuple[slice, slice]]:
+def _laps(first: int, count: int, length: int) -> Iterator[tuple[slice, slice, int]]:
     """Where the lags `first`, ..., `first + count - 1` fall, lap by lap, on a circle."""
     done = 0
     while done < count:
-        start = (first + done) % length
+        lap, start = divmod(first + done, length)
         size = min(count - done, length - start)
-        yield slice(done, done + size), slice(start, start + size)
+        yield slice(done, done + size), slice(start, start + size), lap
         done += size

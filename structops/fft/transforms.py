@@ -23,8 +23,6 @@ THREAD_POINTS = 2**16
 LONG_LENGTH = 2**18
 # The columns of a `LongTransform` are at most this long, and at least an eighth of it.
 _COLUMN_LENGTH = 128
-# Matrices of spectra this large are multiplied by BLAS, one frequency at a time.
-_BLAS_BLOCK = 8
 
 
 @lru_cache(maxsize=4096)
@@ -49,6 +47,9 @@ class Transform:
     when its turn comes, and cropped as soon as it is back, so no line of zeros is transformed.
     """
 
+    #: The factor that a sample takes on when it wraps around the last axis.
+    wrap = 1
+
     def __init__(self, lengths: Shape, real: bool) -> None:
         self.lengths = lengths
         self.real = real
@@ -62,9 +63,11 @@ class Transform:
         """The spectrum of `x`, which is left as it is."""
         return self._forward_rest(self._forward_first(x), slice(None))
 
-    def inverse(self, spectrum: Array, shape: Shape) -> Array:
-        """The leading `shape` of the signal with this spectrum, which is overwritten."""
-        return self._inverse_first(self._inverse_rest(spectrum, slice(None), shape), shape)
+    def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
+        """The leading `shape` of the signal, less its first `skip` columns. It uses up `spectrum`."""
+        return self._inverse_first(self._inverse_rest(spectrum, slice(None), shape), shape)[
+            ..., skip:
+        ]
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
         """`inverse(forward(x) * gain, shape)`, in slabs that stay in cache in between."""
@@ -87,6 +90,16 @@ class Transform:
 
         for_slices(filter_slab, count, max(1, CACHE_POINTS // (math.prod(batch) * gain[0].size)))
         return self._inverse_first(out, shape)
+
+    def multiply(self, left: Array, right: Array) -> Array:
+        """The matrix product over the first two axes of two 1-D spectra, at every frequency.
+
+        It is the spectrum of the product of two matrix polynomials (Bitmead and Anderson, Lemma 9).
+        """
+        out = left[:, :1] * right[:1]
+        for k in range(1, len(right)):
+            out += left[:, k, None] * right[k]
+        return out
 
     def total(self, values: Array) -> float:
         """The sum over all frequencies of real `values`, given on those that a spectrum holds."""
@@ -166,12 +179,12 @@ class LongTransform(Transform):
         for_slices(finish, half.shape[-2], max(1, CACHE_POINTS // half[..., 0, :].size))
         return half
 
-    def inverse(self, spectrum: Array, shape: Shape) -> Array:
+    def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
         def start(part: slice) -> None:
             _store(spectrum[..., part, :], self._inverse_rest(spectrum[..., part, :], part, shape))
 
         for_slices(start, spectrum.shape[-2], max(1, CACHE_POINTS // spectrum[..., 0, :].size))
-        return self._inverse_first(spectrum, shape)
+        return self._inverse_first(spectrum, shape)[..., skip:]
 
     def frequencies(self) -> list[Array]:
         rows, columns = np.ix_(np.arange(self._count()), np.arange(self._width))
@@ -237,20 +250,6 @@ def map_rows(apply: RowMap, x: Array, shape: Shape, points: int) -> Array:
     # SciPy transforms rows in pairs, with vector instructions.
     step = max(2 * (CACHE_POINTS // points), 2 if points < LONG_LENGTH else 1)
     for_slices(apply_to, len(x), step)
-    return out
-
-
-def multiply(left: Array, right: Array) -> Array:
-    """The matrix product over the first two axes of two spectra, at every frequency.
-
-    It is the spectrum of the product of two matrix polynomials (Bitmead and Anderson, Lemma 9).
-    """
-    if min(left.shape[:2]) >= _BLAS_BLOCK:
-        a, b = (np.ascontiguousarray(np.moveaxis(m, (0, 1), (-2, -1))) for m in (left, right))
-        return np.ascontiguousarray(np.moveaxis(a @ b, (-2, -1), (0, 1)))
-    out = left[:, :1] * right[:1]
-    for k in range(1, len(right)):
-        out += left[:, k, None] * right[k]
     return out
 
 

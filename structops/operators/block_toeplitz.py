@@ -10,14 +10,15 @@ from structops.algorithms import costs
 from structops.algorithms.banded import banded
 from structops.algorithms.block_levinson import block_levinson
 from structops.algorithms.factors import Factors
-from structops.algorithms.generators import Generators, unit_rows
+from structops.algorithms.generators import Generators, conjugate_transpose, unit_rows
 from structops.algorithms.ladder import Method
 from structops.algorithms.preconditioners import BlockCirculantPreconditioner
 from structops.algorithms.predictors import block_toeplitz_inverse
 from structops.algorithms.schur import block_schur
 from structops.fft.convolver import apply_matrix_gain, embedding_lengths
+from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import Transform, transform
+from structops.fft.transforms import Transform
 from structops.operators.base import Mapped, Operator
 from structops.operators.invertible import banded_method
 from structops.operators.toeplitz_like import Displaced, ToeplitzGram
@@ -78,28 +79,24 @@ class BlockToeplitz(Displaced):
         return self._stencil.window((first, 0, 0), (last, *self._stencil.last[1:]))
 
     @cached
-    def _fourier(self) -> Transform:
-        (m, n), stencil = self._counts, self._stencil
-        return transform(embedding_lengths(stencil, (n,), (m,)), self.dtype.kind == "f")
-
-    @cached
-    def _gains(self) -> dict[tuple[np.dtype, bool], Array]:
+    def _gains(self) -> dict[tuple[np.dtype, bool], tuple[Transform, Array]]:
         return {}
 
-    def _gain(self, dtype: np.dtype, adjoint: bool = False) -> Array:
+    def _gain(self, dtype: np.dtype, adjoint: bool = False) -> tuple[Transform, Array]:
         """The p x q matrix that multiplies each frequency (Bitmead and Anderson, Lemma 9)."""
         if (dtype, adjoint) not in self._gains:
             if adjoint:
-                gain = self._gain(dtype).conj().swapaxes(0, 1)
+                fourier, gain = self._gain(dtype)
+                gain = conjugate_transpose(gain)
             else:
-                period = self._stencil.wrapped(self._fourier.lengths + self._stencil.taps.shape[1:])
-                gain = self._fourier.forward(np.moveaxis(period, 0, -1).astype(dtype, order="C"))
-            self._gains[dtype, adjoint] = gain
+                (m, n), stencil = self._counts, self._stencil
+                fourier = padded_transform(embedding_lengths(stencil, (n,), (m,)), dtype)
+                gain = stencil.with_taps(stencil.taps.astype(dtype)).matrix_spectrum(fourier)
+            self._gains[dtype, adjoint] = fourier, gain
         return self._gains[dtype, adjoint]
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
-        gain = self._gain(x.dtype, adjoint)
-        return apply_matrix_gain(self._fourier, gain, x, self._counts[adjoint])
+        return apply_matrix_gain(*self._gain(x.dtype, adjoint), x, self._counts[adjoint])
 
     def _dense(self) -> Array:
         m, n = self._counts
@@ -164,13 +161,13 @@ class BlockToeplitz(Displaced):
         return Mapped(inverse, self.dtype, self.dims, self.dims)
 
     def _product_cost(self) -> float:
-        (_, p, q), length = self._stencil.taps.shape, self._fourier.lengths[0]
+        (_, p, q), length = self._stencil.taps.shape, max(self._counts) + self._stencil.reach[0]
         return (p + q) * costs.fft(self.dtype, length) + costs.sweep(self.dtype, 2 * p * q * length)
 
     @cached
     def _norm(self) -> float:
         """The largest 2-norm of the gain, sought where its Frobenius norm is largest."""
-        gain = self._gain(self.dtype)
+        gain = self._gain(self.dtype)[1]
         gain = gain.reshape(*gain.shape[:2], -1)
         sizes = np.abs(gain)
         peaks = {np.argmax(sizes.sum(axis=(0, 1))), np.argmax(sizes.max(axis=(0, 1)))}

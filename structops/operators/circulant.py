@@ -15,7 +15,7 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import is_fast
 from structops.operators.base import Mapped, Operator
 from structops.operators.stationary import Stationary
-from structops.support.arrays import Array, RowMap, in_double
+from structops.support.arrays import Array, RowMap
 from structops.support.caching import cached
 from structops.support.inputs import frozen_copy
 
@@ -88,10 +88,10 @@ class Circulant(Stationary):
 
     @cached
     def _diagonalised(self) -> FourierDiagonal:
-        stencil = self._stencil.with_taps(in_double(self._stencil.taps))
-        shared = isinstance(self._convolver, Spectral)
-        values = self._convolver.table(stencil.taps.dtype) if shared else None  # type: ignore[attr-defined]
-        return FourierDiagonal(stencil, self.dims, values)
+        convolver = self._convolver
+        if not isinstance(convolver, Spectral):
+            convolver = Spectral(self._stencil, self.dims, self.dims, periodic=True)
+        return FourierDiagonal(*convolver.table(np.result_type(self.dtype, float)))
 
     @cached
     def _norm(self) -> float:

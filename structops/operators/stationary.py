@@ -92,7 +92,7 @@ class Stationary(Operator):
     def _symbol(self) -> Array:
         """The stencil's frequency response on a grid fine enough to show its range."""
         if isinstance(self._convolver, Spectral):
-            return self._convolver.table(self.dtype)
+            return self._convolver.table(self.dtype)[1]
         sides = zip(self._stencil.taps.shape, self.dims, self.dimsd)
         lengths = tuple(fast_length(min(_OVERSAMPLING * taps, m + n)) for taps, n, m in sides)
         return self._stencil.spectrum(transform(lengths, self.dtype.kind == "f"))

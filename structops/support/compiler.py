@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from structops.support import lanes
 from structops.support.arrays import Array
 
 Planes = Any
@@ -98,6 +99,7 @@ def reciprocal(z: Any) -> Any:
 def _numba() -> Any:
     """Import Numba and teach it `get` and `put`. Unsigned indices spare it the test for i < 0."""
     numba = importlib.import_module("numba")
+    lanes.teach(numba, importlib.import_module("llvmlite.ir"))
     overload = functools.partial(
         numba.extending.overload, jit_options={"forceinline": True, **_OPTIONS}, strict=False
     )

@@ -5,10 +5,11 @@ import os
 from functools import cache
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 # Assumed where the system does not say.
 _USUAL_MEMORY = 16 * 2**30
+_WORTH_ALIGNING = 2**12
 
 
 @cache
@@ -44,3 +45,13 @@ def keep_heap_warm() -> None:
     as any large NumPy temporary would. The block is never touched, so this costs nothing.
     """
     np.empty(30 * 2**20, np.uint8)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> NDArray[np.complex128]:
+    """A complex array that, unless it is small, starts on a cache line, for vector loads."""
+    size = math.prod(shape)
+    if size < _WORTH_ALIGNING:
+        return np.empty(shape, complex)
+    buffer = np.empty(2 * size + 8)
+    skip = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[skip : skip + 2 * size].view(complex).reshape(shape)
