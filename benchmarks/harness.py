@@ -28,10 +28,10 @@ class Result(NamedTuple):
         return self.accurate and self.ratio >= self.target
 
 
-def race(*calls, seconds=2.0, warm=True):
+def race(*calls, seconds=2.0, warm=True, turn=0.15):
     """The best time and the last result of each call. They take turns, so noise hits all alike.
 
-    A turn lasts a few milliseconds at least, which lets the caches and the threads of the call
+    Each repeats for `turn` seconds, which lets the caches and the threads of the call
     before it settle.
     """
     results = [call() if warm else None for call in calls]
@@ -39,7 +39,7 @@ def race(*calls, seconds=2.0, warm=True):
     while rounds < 1 or time.perf_counter() < end:
         rounds += 1
         for i, call in enumerate(calls):
-            turn_end, repeats = time.perf_counter() + 0.15, 0
+            turn_end, repeats = time.perf_counter() + turn, 0
             while repeats < 1 or time.perf_counter() < turn_end:
                 start = time.perf_counter()
                 results[i] = call()

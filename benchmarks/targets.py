@@ -34,6 +34,11 @@ def slow(n):
     return (1.0 + np.arange(n)) ** -0.3
 
 
+def unit_gain(kernel):
+    lengths = [16 * n for n in kernel.shape]
+    return kernel / np.abs(np.fft.rfftn(kernel, lengths, range(kernel.ndim))).max()
+
+
 class Bench:
     def __init__(self, number, quick):
         self.number, self.quick = number, quick
@@ -88,10 +93,7 @@ class Bench:
     def deconvolution(self, work, kernel, dims, mode, target):
         import pylops
 
-        kernel = (
-            kernel
-            / np.abs(np.fft.rfftn(kernel, [16 * n for n in kernel.shape], range(kernel.ndim))).max()
-        )
+        kernel = unit_gain(kernel)
         y = scipy.signal.fftconvolve(noise(*dims), kernel, mode)
         y += 1e-3 * noise(*y.shape, seed=1)
         if kernel.ndim == 2:

@@ -51,7 +51,7 @@ def test_long_transforms(n, dtype, workers):
     with so.set_workers(workers):
         C = so.Circulant(c)
         long = isinstance(C._convolver.table(C.dtype)[0], transforms.LongTransform)
-        assert long == (n >= transforms.LONG_LENGTH and (n % 7 == 0 or eps(dtype) > 1e-10))
+        assert long == (n >= transforms.LONG_LENGTH and n % 7 == 0)
         assert_close(C @ x, np.fft.ifft(spectrum * np.fft.fft(wide(x))), 10 * eps(dtype))
         assert_close(C.inv() @ x, np.fft.ifft(np.fft.fft(wide(x)) / spectrum), 10 * eps(dtype))
         assert_close(C.slogdet()[1], np.log(np.abs(spectrum)).sum(), 10 * eps(dtype))

@@ -24,7 +24,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from structops.algorithms.dense import DenseLU
 from structops.algorithms.factors import Slogdet
 from structops.algorithms.generators import (
     GeneratorInverse,
@@ -122,7 +121,7 @@ def _invert_densely(sides: list[Array], signs: Array) -> _Inverse:
     """Z R Y = -G D fixes all of R Y but its last block, and needs D in the null space of G[0]."""
     p, rank, n = sides[0].shape
     rows = [to_rows(side) for side in sides]
-    factors = DenseLU(undisplace((rows[0].T * signs) @ rows[-1].conj(), p))
+    matrix = undisplace((rows[0].T * signs) @ rows[-1].conj(), p)
     images, solutions, links = [], [], []
     for s, g in enumerate(rows):
         link = np.zeros((rank, rank), g.dtype)
@@ -131,12 +130,14 @@ def _invert_densely(sides: list[Array], signs: Array) -> _Inverse:
         image[:p] = unit_rows(n * p, n * p - p, p, g.dtype)
         images.append(image)
         links.append(link)
-        solutions.append(factors.solve(image, adjoint=s == 1))
+        solutions.append(np.linalg.solve(matrix.conj().T if s else matrix, image.T).T)
     gram = solutions[-1].conj() @ images[0].T + (links[-1].conj().T * signs) @ links[0]
     generators = [to_polynomials(y, p) for y in solutions]
     bases = [np.concatenate([y.T, link]) for y, link in zip(solutions, links)]
     changes, signs = _split(np.linalg.inv(gram), bases)
-    return _changed(_Inverse(generators, links, signs, factors.slogdet()), changes, signs)
+    return _changed(
+        _Inverse(generators, links, signs, Slogdet(*np.linalg.slogdet(matrix))), changes, signs
+    )
 
 
 def _rebalanced(complement: list[Array], inverse: _Inverse) -> tuple[list[Array], _Inverse]:

@@ -16,6 +16,8 @@ from structops.algorithms.system import PROMISED, System
 from structops.support.arrays import EPS, Array, eps_of, safe_norms
 from structops.support.errors import warn
 
+#: A bound on the condition number below this makes an estimate unnecessary.
+HARMLESS = 1e9
 # The chance that |g| is below this is about the same.
 UNLUCKY = 1e-4
 # A vector that A shrinks to this many eps of its size is a null vector, to working precision.

@@ -30,24 +30,27 @@ def _n_log2_n(n: float) -> float:
     return _n_log_n(n) * (math.log2(n / 512 + 1) + 1)
 
 
-# Products and sweeps over vectors.
-sweep = Cost(lambda n: n, 1.5e-6, 5e-10, 2)
-fft = Cost(_n_log_n, 9e-6, 3.6e-10, 2)
-matmul = Cost(lambda m, k, n: m * k * n + 8 * m * k, 3e-6, 2.5e-11, 4)
+# One NumPy operation on a vector; one transform, compiled or SciPy's; a matrix product.
+sweep = Cost(lambda n: n, 6e-7, 2.5e-10, 2)
+fft = Cost(_n_log_n, 3e-6, 6.5e-11, 2)
+scipy_fft = Cost(_n_log_n, 4e-6, 2.8e-10, 1.7)
+matmul = Cost(lambda m, k, n: m * k * n + 4 * m * k, 1e-6, 1.5e-11, 3.6)
 
 # Factorisations of Toeplitz matrices, by n and the number of sides: one if Hermitian, else two.
-levinson = Cost(lambda n, sides: sides * n * n, 4e-5, 1.05e-10, 3)
-schur = Cost(lambda n, sides: sides * _n_log2_n(n), 8e-5, 6e-9, 2.5)
+levinson = Cost(lambda n, sides: sides * n * n, 1.5e-5, 5.5e-11, 2.1)
+schur = Cost(lambda n, sides: sides * _n_log2_n(n), 3e-5, 1.8e-9, 1.9)
 # With n blocks of p x p, and with displacement rank r.
-block_levinson = Cost(lambda n, p: n * (5000 + n * p * p * (p + 4) / 8), 1e-4, 3e-9, 2)
-block_schur = Cost(lambda n, p: n * (2500 + 5 * p**3) + p * p * _n_log2_n(n), 1e-4, 8e-9, 2)
-bitmead_anderson = Cost(
-    lambda n, r, sides: sides * (600 * n + r * (r + 2) * _n_log2_n(n) / 3), 3e-4, 6e-9, 2.5
+block_levinson = Cost(
+    lambda n, p: n * (8000 + n * (p * p * (p + 4) / 16 + 4) + 4 * p**3), 3e-5, 1.3e-9, 1.7
 )
-pivoted = Cost(lambda n, r: n * (n + 800) * (r + 2), 1e-3, 3e-9, 1)
+block_schur = Cost(lambda n, p: n * (2500 + 5 * p**3) + p * p * _n_log2_n(n), 3e-5, 3.5e-9, 1.3)
+bitmead_anderson = Cost(
+    lambda n, r, sides: sides * (600 * n + r * (r + 2) * _n_log2_n(n) / 6), 1.5e-4, 5e-9, 2.5
+)
+pivoted = Cost(lambda n, r: n * (n + 600) * (r + 2), 4e-4, 3e-9, 1)
 
 # LAPACK.
-banded = Cost(lambda n, lower, upper: n * (200 + (lower + 10) * (upper + 10)), 2e-5, 1.2e-10, 3)
-banded_solve = Cost(lambda n, width: n * (30 + width), 5e-6, 6e-10, 2)
-lu = Cost(lambda n: n * n * (n + 1000), 1e-5, 7e-12, 4)
-svd = Cost(lambda m, n: min(m, n) * (min(m, n) + 400) * (m + n), 3e-5, 1e-10, 3)
+banded = Cost(lambda n, lower, upper: n * (300 + (lower + 90) * upper), 8e-6, 4e-11, 3)
+banded_solve = Cost(lambda n, width: n * (30 + width), 2e-6, 3.5e-10, 2.5)
+lu = Cost(lambda n: n * n * (n + 1000), 4e-6, 5.7e-12, 3.9)
+svd = Cost(lambda m, n: min(m, n) * (min(m, n) + 400) * (m + n), 1e-5, 1.1e-10, 2.5)

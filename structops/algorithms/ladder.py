@@ -21,6 +21,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from structops.algorithms.condition import (
+    HARMLESS,
     UNLUCKY,
     finds_null_vector,
     singular_limit,
@@ -43,8 +44,6 @@ PATIENCE = 600.0
 _SHIFT = 1e-7
 # GMRES is tried before a sturdier method only if that costs more than this many of its steps.
 _WORTH_STEPS = 20
-# A bound on the condition number below this makes the trial of a rung unnecessary.
-_HARMLESS = 1e9
 # A determinant from a method without pivoting is used if its bare solve has this small a relative
 # residual. Both are the rounding errors of the factors, seen through the inverse.
 _DETERMINANT_RESIDUAL = 1e-9
@@ -209,7 +208,7 @@ class Ladder:
 
     def _condition(self, rung: Rung, factors: Factors, purpose: str) -> float:
         """Try a rung: the condition number if it holds, and `Breakdown` if it does not."""
-        system, harmless = self.system, min(_HARMLESS, warning_limit(self.dtype))
+        system, harmless = self.system, min(HARMLESS, warning_limit(self.dtype))
         if not rung.shifted:
             bound = system.extent * factors.inverse_norm
             if purpose == "solve" and system.least:

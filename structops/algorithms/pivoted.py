@@ -19,7 +19,6 @@ Rows are side 0 and columns side 1.
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from structops.algorithms.factors import Factors, Slogdet, permutation_sign
 from structops.algorithms.generators import GeneratorInverse, Generators, to_polynomials, to_rows
@@ -132,13 +131,11 @@ class CauchyLU(Factors):
         for start, stop in spans:
             panel = self._panel(first, start, stop)
             rest = x[:, start:stop] - x[:, :start] @ panel[:start]
-            x[:, start:stop] = solve_triangular(panel[start:], rest.T, "T", check_finite=False).T
+            x[:, start:stop] = _substitute(panel[start:][::-1, ::-1].T, rest[:, ::-1])[:, ::-1]
         x *= self.pivots
         for start, stop in reversed(spans):
             panel = self._panel(second, start, stop)
-            x[:, start:stop] = solve_triangular(
-                panel[start:], x[:, start:stop].T, check_finite=False
-            ).T
+            x[:, start:stop] = _substitute(panel[start:], x[:, start:stop])
             x[:, :start] -= x[:, start:stop] @ panel[:start].T
         x[:, self.order[second]] = x.conj() if adjoint else x.copy()
         x = self._from_cauchy(x, second)
@@ -150,6 +147,13 @@ class CauchyLU(Factors):
         for swaps in self.swaps:
             result = result.times(permutation_sign(swaps))
         return Slogdet(np.sign(result.sign.real), result.logabsdet) if self.real else result
+
+
+def _substitute(triangle: Array, b: Array) -> Array:
+    """Solve with the upper triangle. SciPy's routine would wake a second pool of BLAS threads,
+    which then fight NumPy's for the cores and make the whole solve ten times slower.
+    """
+    return np.linalg.solve(np.triu(triangle), b.T).T
 
 
 # Below, generator c of line i is at `base + c * stride + i`, and loops cover `count` lines.

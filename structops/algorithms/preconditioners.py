@@ -9,13 +9,15 @@ symbol is smooth and positive (R. H. Chan and M. K. Ng, SIAM Review 38, 1996).
 Where the size is not a fast length, the circulant is made a little larger and its inverse cropped.
 """
 
+import operator
+
 import numpy as np
 
 from structops.fft.convolver import apply_gain, apply_matrix_gain
 from structops.fft.scrambled import padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, is_fast
-from structops.support.arrays import Array, Shape, eps_of, in_double, in_precision
+from structops.support.arrays import Array, Shape, eps_of, in_double
 
 KINDS = ("chan", "strang")
 # Eigenvalues below this many eps of the largest are rounding errors.
@@ -42,24 +44,32 @@ def reciprocals(values: Array) -> Array:
 
 
 def _transform(dims: Shape, dtype: np.dtype) -> Transform:
-    """In double precision, which vectors of either can use."""
-    dtype = np.result_type(dtype, float)
     return (periodic_transform if all(map(is_fast, dims)) else padded_transform)(dims, dtype)
 
 
 class CirculantPreconditioner:
-    """With `definite`, the eigenvalues are replaced by their absolute values."""
+    """With `definite`, the eigenvalues are replaced by their absolute values.
 
-    def __init__(self, stencil: Stencil, dims: Shape, kind: str, definite: bool) -> None:
+    With `margins`, the circulant is at least that much larger than the matrix.
+    """
+
+    def __init__(
+        self, stencil: Stencil, dims: Shape, kind: str, definite: bool, margins: Shape | None = None
+    ) -> None:
         self.dims, self.definite = dims, definite
-        self.fourier = _transform(dims, stencil.taps.dtype)
+        if margins is None:
+            self.fourier = _transform(dims, stencil.taps.dtype)
+        else:
+            self.fourier = padded_transform(
+                tuple(map(operator.add, dims, margins)), stencil.taps.dtype
+            )
         values = tapered(stencil, dims, kind).spectrum(self.fourier)
         self.gain = reciprocals(np.abs(values) if definite else values)
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
         gain = self.gain.conj() if adjoint and not self.definite else self.gain
-        y = apply_gain(self.fourier, gain, in_double(x).reshape(-1, *self.dims), self.dims)
-        return in_precision(y, x.dtype).reshape(x.shape)
+        y = apply_gain(self.fourier, gain, x.reshape(-1, *self.dims), self.dims)
+        return y.reshape(x.shape)
 
 
 class BlockCirculantPreconditioner:
@@ -81,6 +91,4 @@ class BlockCirculantPreconditioner:
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
         gain = self.gain.conj().swapaxes(0, 1) if adjoint else self.gain
-        return in_precision(
-            apply_matrix_gain(self.fourier, gain, in_double(x), self.blocks), x.dtype
-        )
+        return apply_matrix_gain(self.fourier, gain, x, self.blocks)

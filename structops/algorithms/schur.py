@@ -27,6 +27,8 @@ from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import Transform
 from structops.support.arrays import Array
 from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
+from structops.support.lanes import WIDTH, conj, load, store
+from structops.support.memory import aligned_empty
 
 # Up to this many steps are taken one by one: a doubling costs more than it saves below it.
 LEAF_STEPS = 640
@@ -151,14 +153,31 @@ class _Hermitian(_Scalar):
 
     def _leaf(self, window: Array, done: int) -> Array:
         top, bottom = self._tapes(window, done)
-        return np.concatenate([top, bottom[:, ::-1].conj()])[None]
+        transfer = np.empty((1, 2, top.shape[1]), top.dtype)
+        transfer[0, 0] = top
+        np.conjugate(bottom[0, ::-1], transfer[0, 1])
+        return transfer
 
     def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
         k = transfer.shape[2] - 1
         if (fourier, k) not in self._delays:
             self._delays[fourier, k] = fourier.forward(np.eye(1, k + 1, k, transfer.dtype))
         top = fourier.forward(transfer)
-        return np.concatenate([top, self._delays[fourier, k] * top[:, ::-1].conj()])
+        spectrum = aligned_empty((2, *top.shape[1:]))
+        _complete(top, self._delays[fourier, k], spectrum)
+        return spectrum
+
+
+@kernel
+def _complete(top: Array, delay: Array, spectrum: Array) -> None:
+    """Add the bottom row to the spectrum of a Hermitian transfer matrix."""
+    n = delay.size
+    for f in range(0, n, WIDTH):
+        u, v, z = load(top, f), load(top, n + f), load(delay, f)
+        store(spectrum, f, u)
+        store(spectrum, n + f, v)
+        store(spectrum, 2 * n + f, conj(v) * z)
+        store(spectrum, 3 * n + f, conj(u) * z)
 
 
 @kernel

@@ -16,7 +16,7 @@ from structops.algorithms.factors import Factors, Slogdet
 from structops.fft.convolver import apply_gain
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, cosine_forward, cosine_inverse
-from structops.support.arrays import Array, Shape, by_parts, in_double, in_precision, squared
+from structops.support.arrays import Array, Shape, by_parts, in_precision, norms, squared
 from structops.support.caching import cached
 
 
@@ -44,8 +44,7 @@ class Diagonalised(Factors):
         return partial(self._filter_in_precision, gain)
 
     def _filter_in_precision(self, gain: Array, y: Array, adjoint: bool = False) -> Array:
-        x = self.filter(in_double(y), gain.conj() if adjoint else gain, adjoint)
-        return in_precision(x, y.dtype)
+        return in_precision(self.filter(y, gain.conj() if adjoint else gain, adjoint), y.dtype)
 
     @cached
     def sizes(self) -> Array:
@@ -77,8 +76,18 @@ class FourierDiagonal(Diagonalised):
     def filter(self, y: Array, gain: Array, adjoint: bool = False) -> Array:
         return apply_gain(self.fourier, gain, y.reshape(-1, *self.dims), self.dims).reshape(y.shape)
 
+    def analyse(self, y: Array) -> Array:
+        """U^H y, times a constant that `synthesise` and `energies` take out again."""
+        return self.fourier.forward(y.reshape(-1, *self.dims))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self.fourier.inverse(coefficients, self.dims).reshape(len(coefficients), -1)
+
+    def energies(self, coefficients: Array) -> Array:
+        return self.fourier.energies(coefficients)
+
     def power(self, y: Array) -> Array:
-        return squared(self.fourier.forward(y.reshape(-1, *self.dims))).sum(axis=0) / y.shape[1]
+        return squared(self.analyse(y)).sum(axis=0) / y.shape[1]
 
     def frequencies(self) -> list[Array]:
         """For each axis, the frequency that goes with each of `values`, in turns per sample."""
@@ -90,8 +99,7 @@ class FourierDiagonal(Diagonalised):
     def slogdet(self) -> Slogdet:
         if not (self.real and self.sizes.all()):
             return super().slogdet()
-        angles = np.angle(self.values)  # Those that `total` counts twice cancel with their twins.
-        sign = np.sign(np.cos(2 * angles.sum() - self.total(angles)))
+        sign = np.sign(np.cos(np.angle(self.values[self.fourier.unpaired()]).sum()))
         return Slogdet(sign, self.total(np.log(self.sizes)))
 
 
@@ -110,12 +118,21 @@ class CosineDiagonal(Diagonalised):
         return list(np.ix_(*(np.arange(n) / (2 * n) for n in self.dims)))
 
     def filter(self, y: Array, gain: Array, adjoint: bool = False) -> Array:
-        coefficients = cosine_forward(y.reshape(-1, *self.dims), len(self.dims))
+        coefficients = self.analyse(y)
         coefficients *= gain
-        return cosine_inverse(coefficients, len(self.dims)).reshape(y.shape)
+        return self.synthesise(coefficients)
+
+    def analyse(self, y: Array) -> Array:
+        return cosine_forward(y.reshape(-1, *self.dims), len(self.dims))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return cosine_inverse(coefficients, len(self.dims)).reshape(len(coefficients), -1)
+
+    def energies(self, coefficients: Array) -> Array:
+        return norms(coefficients.reshape(len(coefficients), -1)) ** 2
 
     def power(self, y: Array) -> Array:
-        return squared(cosine_forward(y.reshape(-1, *self.dims), len(self.dims))).sum(axis=0)
+        return squared(self.analyse(y)).sum(axis=0)
 
 
 class KroneckerSvd(Diagonalised):

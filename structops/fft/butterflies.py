@@ -45,15 +45,15 @@ def is_smooth(n: int) -> bool:
 
 
 class Axis:
-    """The transform along an axis of `length`, whose entries are `stride` apart.
+    """The transform along an axis of `length`, whose entries are `stride` apart from `offset` on.
 
     It takes remainders of z^length - i^quarter_turns. A row of `schedule` is a run of blocks that
     get one pass: the radix, their start, their size, their number, and their place in `twiddles`.
     """
 
-    def __init__(self, length: int, stride: int, quarter_turns: int) -> None:
+    def __init__(self, length: int, stride: int, quarter_turns: int, offset: int = 0) -> None:
         self.size = length * stride
-        self._quarter_turns = int(quarter_turns)
+        self._quarter_turns = quarter_turns
         self._radices = _radices(length) if stride > 1 else [*_radices(length // WIDTH), _LAST]
         tables = [
             _roots(np.outer(turns, np.arange(1, max(radix, 2))), whole).ravel()
@@ -62,6 +62,7 @@ class Axis:
         self.twiddles = np.concatenate([*tables, [1 + 0j]])
         self._places = np.cumsum([0, *map(len, tables)]).tolist()
         self.schedule = np.array(self._runs(0, self.size, 0), np.int64).reshape(-1, 5)
+        self.schedule[:, 1] += offset
 
     def _blocks(self) -> Iterator[tuple[Array, int]]:
         """For each pass, the angle of each block's w as a fraction of a turn; then the points."""

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import as_strided
 from structops.fft.scrambled import padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import CACHE_POINTS, Transform, map_rows
-from structops.support.arrays import Array, Shape
+from structops.support.arrays import Array, Shape, in_precision
 from structops.support.threads import for_slices
 
 # Up to this many entries, a stored matrix beats the fixed cost of two transforms.
@@ -181,7 +181,7 @@ def apply_matrix_gain(fourier: Transform, gain: Array, x: Array, count: int) -> 
     def filter_rows(rows: Array) -> Array:
         spectrum = fourier.forward(rows.reshape(len(rows), -1, q).transpose(2, 0, 1))
         y = fourier.inverse(fourier.multiply(gain, spectrum), (count,))
-        return y.transpose(1, 2, 0).reshape(len(rows), count * p)
+        return in_precision(y, x.dtype).transpose(1, 2, 0).reshape(len(rows), count * p)
 
     return map_rows(filter_rows, x, (count * p,), max(p, q) * fourier.lengths[0])
 

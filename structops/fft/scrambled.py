@@ -1,66 +1,93 @@
-"""The compiled transform, and the choice between it and SciPy's.
+"""The compiled transform of real and complex n-D data, and the choice between it and SciPy's.
 
 Real data of length 2m is a polynomial. Its remainder modulo z^m - i has the first half as its real
 part and the second half as its imaginary part, and determines it modulo z^2m + 1 (R. Crandall and
-B. Fagin, Math. Comp. 62, 1994). So a complex transform of half the length does a real convolution,
-with no step to untangle the result. What wraps around changes sign, which padding makes harmless.
+B. Fagin, Math. Comp. 62, 1994). So after this *fold*, a complex transform of half the length does a
+real convolution, with no step to untangle the result. What wraps around changes sign, which padding
+makes harmless.
+
+A convolution that is meant to wrap is modulo z^2m - 1 = (z^m + 1) (z^m - 1). The first factor is
+folded, and the second is split in the same way until little is left.
 """
 
 import math
 from functools import lru_cache, reduce
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
 from structops.fft.butterflies import GRAIN, Axis, is_smooth, smooth_length
 from structops.fft.transforms import Transform, fast_length, transform
-from structops.support.arrays import Array, Shape
-from structops.support.compiler import kernel
+from structops.support.arrays import Array, Shape, in_precision, is_single
+from structops.support.compiler import get, kernel, put
 from structops.support.lanes import WIDTH, load, store
 from structops.support.memory import aligned_empty, keep_heap_warm
 
 # A periodic convolution of fewer points is not worth loading the compiler for.
 PERIODIC_POINTS = 2**13
+# Volumes this large are bound by memory, so SciPy in single precision is the faster for singles.
+_SINGLE_POINTS = 2**22
 # Transforms of up to this many points on an axis are kept, with their twiddle factors.
 _KEPT_LENGTH = 2**21
+# A periodic transform of real data is split this often at most; a sixteenth is then redundant.
+_SPLITS = 4
 # `_multiply` works through the frequencies in runs of this many, which stay in cache.
 _RUN = 128
 
 
 class Scrambled(Transform):
-    """In double precision. With `folded`, real data is folded along the last axis as above."""
+    """It works in double precision. Real data is folded along the last axis, and so `wrap` is -1."""
 
-    def __init__(self, lengths: Shape, real: bool, folded: bool) -> None:
-        self.lengths, self.real, self.folded = lengths, real, folded
-        self.wrap = -1 if folded else 1
-        self._shape = (*lengths[:-1], lengths[-1] // 2 if folded else lengths[-1])
-        self._size, self._dtype = math.prod(self._shape), np.dtype(float if real else complex)
-        strides = [math.prod(self._shape[axis + 1 :]) for axis in range(len(lengths))]
-        self._axes = [Axis(n, s, folded and s == 1) for n, s in zip(self._shape, strides)]
+    def __init__(self, lengths: Shape, real: bool) -> None:
+        self.lengths, self.real, self._dtype = lengths, real, np.dtype(float if real else complex)
+        self._pieces = self._split(lengths[-1])
+        self._shape = (*lengths[:-1], sum(piece.size for piece in self._pieces))
+        self._size, self._lines = math.prod(self._shape), math.prod(lengths[:-1])
+        self._axes = [
+            Axis(n, math.prod(self._shape[k + 1 :]), 0) for k, n in enumerate(lengths[:-1])
+        ]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _scrambled, (self.lengths, self.real, self.folded)
+        return _shared, (type(self), self.lengths, self.real)
+
+    @property
+    def wrap(self) -> int:  # type: ignore[override]
+        return -1 if self.real else 1
+
+    def _split(self, n: int) -> list[Axis]:
+        """The transforms that lie end to end along the last axis of a spectrum."""
+        return [Axis(n // 2, 1, 1) if self.real else Axis(n, 1, 0)]
+
+    def _pack(self, x: Array, z: Array, starts: Array) -> None:
+        _fold(x, z, starts, self._shape[-1])
+
+    def _unpack(self, z: Array, x: Array, starts: Array, skip: int) -> None:
+        _unfold(z, x, starts, self._shape[-1], skip, 1 / self._size)
 
     def forward(self, x: Array) -> Array:
-        ndim = len(self._shape)
-        z = aligned_empty(x.shape[:-ndim] + self._shape)
-        for axis in range(-ndim, -1):
+        shape, lines = _layout(self._shape, x.shape[:-1])
+        z = aligned_empty(shape)
+        for axis in range(-len(lines), -1):
             z[(..., slice(x.shape[axis], None)) + (slice(None),) * (-1 - axis)] = 0
-        lines, flat = _lines(self._shape, x.shape[:-1]), z.ravel()
-        data = np.ascontiguousarray(x, self._dtype).ravel().view(float)
-        data.setflags(write=False)  # Or the kernel would be compiled once for each kind.
-        _pack(data, flat.view(float), lines[-1], 2 * self._shape[-1], self.real)
-        for axis in range(-1, -1 - ndim, -1):
-            self._axes[axis].run(flat, lines[axis], False)
+        data, flat = np.ascontiguousarray(x, self._dtype).ravel(), z.ravel()
+        data.setflags(False)  # Or the kernel would be compiled for writable data too.
+        self._pack(data, flat, lines[-1])
+        for piece in self._pieces:
+            piece.run(flat, lines[-1], False)
+        for k in range(len(self._axes) - 1, -1, -1):
+            self._axes[k].run(flat, lines[k], False)
         return z
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
-        x = np.empty((*spectrum.shape[: -len(shape)], *shape[:-1], shape[-1] - skip), self._dtype)
-        lines, flat = _lines(self._shape, x.shape[:-1]), spectrum.ravel()
+        leading = spectrum.shape[: -len(shape)] + shape[:-1]
+        x = np.empty((*leading, shape[-1] - skip), self._dtype)
+        lines, flat = _layout(self._shape, leading)[1], spectrum.ravel()
         for axis, starts in zip(self._axes, lines):
             axis.run(flat, starts, True)
-        length, scale = 2 * self._shape[-1], 1 / self._size
-        _unpack(flat.view(float), x.ravel().view(float), lines[-1], length, self.real, skip, scale)
+        for piece in self._pieces:
+            piece.run(flat, lines[-1], True)
+        self._unpack(flat, x.ravel(), lines[-1], skip)
         return x
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
@@ -70,77 +97,130 @@ class Scrambled(Transform):
             _multiply(gain.reshape(1, 1, -1), rows, rows)
         else:
             _weigh(gain.ravel(), spectrum.reshape(-1, self._size).view(float))
-        return self.inverse(spectrum, shape)
+        return in_precision(self.inverse(spectrum, shape), x.dtype)
 
     def multiply(self, left: Array, right: Array) -> Array:
         out = aligned_empty((len(left), *right.shape[1:]))
         _multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), out)
         return out
 
-    def total(self, values: Array) -> float:
-        return float(values.sum()) * (2 if self.folded else 1)
+    def unpaired(self) -> tuple[Any, ...]:
+        return ..., slice(0)
 
     def frequencies(self) -> list[Array]:
-        return list(np.ix_(*(axis.frequencies() for axis in self._axes)))
+        last = np.concatenate([piece.frequencies() for piece in self._pieces])
+        return list(np.ix_(*(axis.frequencies() for axis in self._axes), last))
+
+
+class RealPeriodic(Scrambled):
+    """The transform of real data that wraps around without a change of sign."""
+
+    wrap = 1
+
+    def _split(self, n: int) -> list[Axis]:
+        pieces: list[Axis] = []
+        offset = 0
+        while n % (4 * GRAIN) == 0 and len(pieces) < _SPLITS:
+            pieces.append(Axis(n // 4, 1, 1, offset))
+            n, offset = n // 2, offset + n // 4
+        return [*pieces, Axis(n, 1, 0, offset)]
+
+    def _pack(self, x: Array, z: Array, starts: Array) -> None:
+        _split_lines(x, z, starts, np.empty(self.lengths[-1]), len(self._pieces) - 1)
+
+    def _unpack(self, z: Array, x: Array, starts: Array, skip: int) -> None:
+        line = np.empty(self.lengths[-1])
+        _join_lines(z, x, starts, line, len(self._pieces) - 1, skip, 1 / (self._lines * len(line)))
+
+    def unpaired(self) -> tuple[Any, ...]:
+        return ..., slice(-self._pieces[-1].size, None)
 
 
 @lru_cache(maxsize=256)
-def _lines(shape: Shape, leading: Shape) -> list[Array]:
-    """For each axis, where its lines start, leaving out those that hold only padding.
-
-    `leading` is the shape of the data without its last axis.
+def _layout(shape: Shape, leading: Shape) -> tuple[Shape, list[Array]]:
+    """For data whose shape is `leading` but for its last axis: the shape of the spectra and, for
+    each axis, where its lines start, leaving out those that hold only padding.
     """
-    batch = len(leading) + 1 - len(shape)
-    counts = math.prod(leading[:batch]), *leading[batch:]
+    batch = leading[: len(leading) + 1 - len(shape)]
+    counts = math.prod(batch), *leading[len(batch) :]
     steps = [np.arange(n) * math.prod(shape[axis:]) for axis, n in enumerate(counts)]
-    return [reduce(np.add.outer, steps[: axis + 1]).ravel() for axis in range(len(shape))]
+    return batch + shape, [reduce(np.add.outer, steps[: k + 1]).ravel() for k in range(len(shape))]
 
 
 @kernel
-def _pack(x: Array, z: Array, starts: Array, length: int, real: bool) -> None:
-    """Copy each line of x into z, whose lines hold `length` real numbers, and pad it."""
-    width, half = len(x) // max(len(starts), 1), length // 2
+def _fold(x: Array, z: Array, starts: Array, length: int) -> None:
+    """Copy each line of x to a line of z, and pad it. What is too long for it is folded."""
+    width = len(x) // max(len(starts), 1)
+    folded, single = max(width - length, 0), min(width, length)
     for k in range(len(starts)):
-        source, line = x[k * width : (k + 1) * width], z[2 * starts[k] : 2 * starts[k] + length]
-        if real:
-            both, upper = max(width - half, 0), source[half:]
-            for j in range(both):
-                line[2 * j], line[2 * j + 1] = source[j], upper[j]
-            source, line = source[both:half], line[2 * both :]
-            for j in range(len(source)):
-                line[2 * j], line[2 * j + 1] = source[j], 0.0
-            line = line[2 * len(source) :]
-        else:
-            for j in range(width):
-                line[j] = source[j]
-            line = line[width:]
-        for j in range(len(line)):
-            line[j] = 0.0
+        source, target = k * width, starts[k]
+        for j in range(folded):
+            put(z, target + j, complex(get(x, source + j).real, get(x, source + length + j).real))
+        for j in range(folded, single):
+            put(z, target + j, get(x, source + j))
+        for j in range(single, length):
+            put(z, target + j, 0j)
 
 
 @kernel
-def _unpack(
-    z: Array, x: Array, starts: Array, length: int, real: bool, skip: int, scale: float
+def _unfold(z: Array, x: Array, starts: Array, length: int, skip: int, scale: float) -> None:
+    """The reverse of `_fold`, from entry `skip` of each line on."""
+    width = len(x) // max(len(starts), 1)
+    single = min(width, max(length - skip, 0))
+    for k in range(len(starts)):
+        source, target = starts[k] + skip, k * width
+        for j in range(single):
+            value = get(z, source + j)
+            put(x, target + j, complex(scale * value.real, scale * value.imag))
+        for j in range(single, width):
+            put(x, target + j, scale * get(z, source - length + j).imag)
+
+
+@kernel
+def _split_lines(x: Array, z: Array, starts: Array, line: Array, splits: int) -> None:
+    """`_fold` for each factor in turn. `line` is room for one line of real data."""
+    width = len(x) // max(len(starts), 1)
+    for k in range(len(starts)):
+        for j in range(width):
+            put(line, j, get(x, k * width + j))
+        for j in range(width, len(line)):
+            put(line, j, 0.0)
+        target, q = starts[k], len(line) // 4
+        for _ in range(splits):
+            for j in range(q):
+                real = get(line, j) - get(line, 2 * q + j)
+                put(z, target + j, complex(real, get(line, q + j) - get(line, 3 * q + j)))
+            for j in range(2 * q):
+                put(line, j, get(line, j) + get(line, 2 * q + j))
+            target, q = target + q, q // 2
+        for j in range(4 * q):
+            put(z, target + j, get(line, j))
+
+
+@kernel
+def _join_lines(
+    z: Array, x: Array, starts: Array, line: Array, splits: int, skip: int, scale: float
 ) -> None:
-    """The reverse of `_pack`, from entry `skip` of each line on."""
-    width, half = len(x) // max(len(starts), 1), length // 2
+    """The reverse of `_split_lines`."""
+    width = len(x) // max(len(starts), 1)
     for k in range(len(starts)):
-        target, line = x[k * width : (k + 1) * width], z[2 * starts[k] : 2 * starts[k] + length]
-        if real:
-            count = min(width, max(half - skip, 0))
-            lower, upper, rest = (
-                line[2 * skip :],
-                line[2 * max(skip - half, 0) + 1 :],
-                target[count:],
-            )
-            for j in range(count):
-                target[j] = scale * lower[2 * j]
-            for j in range(len(rest)):
-                rest[j] = scale * upper[2 * j]
-        else:
-            line = line[2 * skip :]
-            for j in range(width):
-                target[j] = scale * line[j]
+        m = len(line) >> splits
+        source = starts[k] + (len(line) - m) // 2
+        for j in range(m):
+            put(line, j, get(z, source + j).real)
+        for _ in range(splits):
+            q = m // 2
+            source, m = source - q, 2 * m
+            for j in range(q):
+                value = get(z, source + j)
+                put(line, 2 * q + j, 2 * value.real)
+                put(line, 3 * q + j, 2 * value.imag)
+            for j in range(2 * q):
+                total, difference = get(line, j), get(line, 2 * q + j)
+                put(line, j, total + difference)
+                put(line, 2 * q + j, total - difference)
+        for j in range(width):
+            put(x, k * width + j, scale * get(line, skip + j))
 
 
 @kernel
@@ -167,30 +247,34 @@ def _weigh(gain: Array, rows: Array) -> None:
             rows[k, 2 * j + 1] *= gain[j]
 
 
-_kept = lru_cache(maxsize=64)(Scrambled)
-_in_use: WeakValueDictionary[tuple[Shape, bool, bool], Scrambled] = WeakValueDictionary()
-
-
-def _scrambled(lengths: Shape, real: bool, folded: bool) -> Scrambled:
+@lru_cache(maxsize=64)
+def _kept(kind: type[Scrambled], lengths: Shape, real: bool) -> Scrambled:
     keep_heap_warm()
-    key = lengths, real, folded
+    return kind(lengths, real)
+
+
+_in_use: WeakValueDictionary[tuple[object, ...], Scrambled] = WeakValueDictionary()
+
+
+def _shared(kind: type[Scrambled], lengths: Shape, real: bool) -> Scrambled:
+    key = kind, lengths, real
     if max(lengths) <= _KEPT_LENGTH:
         return _kept(*key)
-    return _in_use.get(key) or _in_use.setdefault(key, Scrambled(*key))
+    return _in_use.get(key) or _in_use.setdefault(key, kind(lengths, real))
 
 
 def padded_transform(least: Shape, dtype: np.dtype) -> Transform:
     """The fastest transform of at least these lengths, for a convolution that does not wrap."""
     real = dtype.kind == "f"
-    if dtype.char in "fF":
+    if is_single(dtype) and len(least) > 2 and math.prod(least) > _SINGLE_POINTS:
         return transform(tuple(map(fast_length, least)), real)
     lengths = [smooth_length(n, 1) for n in least[:-1]]
-    return _scrambled((*lengths, smooth_length(least[-1], GRAIN << real)), real, real)
+    return _shared(Scrambled, (*lengths, smooth_length(least[-1], GRAIN << real)), real)
 
 
 def periodic_transform(lengths: Shape, dtype: np.dtype) -> Transform:
     """The fastest transform of exactly these lengths."""
     real, fits = dtype.kind == "f", lengths[-1] % GRAIN == 0 and all(map(is_smooth, lengths))
-    if dtype.char in "dD" and fits and math.prod(lengths) >= PERIODIC_POINTS:
-        return _scrambled(lengths, real, False)
+    if fits and math.prod(lengths) >= PERIODIC_POINTS:
+        return _shared(RealPeriodic if real else Scrambled, lengths, real)
     return transform(lengths, real)

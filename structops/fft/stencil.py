@@ -1,7 +1,6 @@
 """A convolution kernel together with the position of its origin."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
@@ -22,8 +21,6 @@ from structops.support.arrays import (
 
 # Two stencils are convolved tap by tap, without rounding from the FFT, up to this much work.
 _DIRECT_WORK = 2**18
-# The spectrum of an n-D stencil is summed directly if the grid has this many points for each tap.
-_SPARSE = 256
 # Taps that differ by this many eps of the largest are the same but for rounding.
 _ROUNDING = 8
 
@@ -135,14 +132,7 @@ class Stencil(NamedTuple):
     def spectrum(self, fourier: Transform) -> Array:
         """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
         stencil = self if fourier.real else self.with_taps(self.taps + 0j)
-        if self.taps.ndim == 1 or self.taps.size * _SPARSE > math.prod(fourier.lengths):
-            return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))
-        values = stencil.taps
-        for first, f, n in zip(self.first, fourier.frequencies(), fourier.lengths):
-            halves = np.outer(np.arange(first, first + len(values)), np.rint(2 * n * f).astype(int))
-            waves = np.exp(-2j * np.pi * np.fft.fftfreq(2 * n))[halves % (2 * n)]
-            values = _contract(values, in_precision(waves, values.dtype))
-        return values
+        return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))
 
     def matrix_spectrum(self, fourier: Transform) -> Array:
         """The same along the first axis only, for taps that are matrices. Frequency comes last."""
@@ -188,12 +178,6 @@ class Stencil(NamedTuple):
         if share == 1:
             lines[0] = lines[0] * taps[peak]
         return [Stencil(line, (origin,)) for line, origin in zip(lines, self.origin)]
-
-
-def _contract(values: Array, waves: Array) -> Array:
-    """Sum over the first axis of `values`, a few lines at a time so that BLAS uses one thread."""
-    lines = np.moveaxis(values, 0, -1)
-    return (lines[..., None, :] @ waves)[..., 0, :]
 
 
 def _laps(first: int, count: int, length: int) -> Iterator[tuple[slice, slice, int]]:

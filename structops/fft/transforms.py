@@ -6,12 +6,13 @@ are for multiplying with each other, so their order is the transform's own busin
 
 import math
 from functools import lru_cache
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.fft
 
-from structops.support.arrays import Array, RowMap, Shape, corner
+from structops.support.arrays import Array, RowMap, Shape, corner, real_dots
 from structops.support.memory import keep_heap_warm
 from structops.support.threads import for_slices, workers
 
@@ -101,12 +102,25 @@ class Transform:
             out += left[:, k, None] * right[k]
         return out
 
+    def unpaired(self) -> tuple[Any, ...]:
+        """Where the spectrum of real data holds both of each conjugate pair, not just one."""
+        ends = slice(0, None, self._length // 2 if self._length % 2 == 0 else self._length)
+        return (..., ends) + (slice(None),) * (-1 - self._axis)
+
     def total(self, values: Array) -> float:
         """The sum over all frequencies of real `values`, given on those that a spectrum holds."""
-        if not self.real:
-            return float(values.sum())
-        paired = np.moveaxis(values, self._axis, 0)[1 : (self._length + 1) // 2]
-        return float(values.sum() + paired.sum())
+        return float(
+            2 * values.sum() - values[self.unpaired()].sum() if self.real else values.sum()
+        )
+
+    def energies(self, spectra: Array) -> Array:
+        """The squared norm of the signal of each of `spectra`, by Parseval's theorem."""
+        rows = spectra.reshape(len(spectra), -1)
+        sums = real_dots(rows, rows)
+        if self.real:
+            rows = spectra[self.unpaired()].reshape(len(spectra), -1)
+            sums = 2 * sums - real_dots(rows, rows)
+        return sums / math.prod(self.lengths)
 
     def frequencies(self) -> list[Array]:
         """For each axis, the frequency of every entry of a spectrum, in turns per sample."""

@@ -102,7 +102,7 @@ class Circulant(Stationary):
 
     def _transform_cost(self) -> float:
         slow = not all(map(is_fast, self.dims))
-        return costs.fft(self.dtype, self.shape[0]) * (_BLUESTEIN if slow else 1)
+        return costs.scipy_fft(self.dtype, self.shape[0]) * (_BLUESTEIN if slow else 1)
 
     def _methods(self) -> dict[str, Method]:
         return {"fft": Method(self._fft, 0, 2 * self._transform_cost(), True), **super()._methods()}

@@ -63,7 +63,7 @@ class Invertible(Interface):
 
     def _product_cost(self) -> float:
         """Seconds for a product with one vector. An unknown operator may be a convolution."""
-        return 2 * costs.fft(self.dtype, max(self.shape))
+        return 2 * costs.scipy_fft(self.dtype, max(self.shape))
 
     def _dense_cost(self) -> float:
         return self.shape[1] * self._product_cost()

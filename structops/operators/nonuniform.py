@@ -92,7 +92,7 @@ class NonuniformFourier(Operator):
     def _product_cost(self) -> float:
         d, (m, n) = len(self.dims), self.shape
         spreading = m * (2 - math.log10(self._eps)) ** d / 2
-        return 1e-3 + costs.fft(self.dtype, 2**d * n) + costs.sweep(self.dtype, spreading)
+        return 1e-3 + costs.scipy_fft(self.dtype, 2**d * n) + costs.sweep(self.dtype, spreading)
 
     @property
     def _magnitude(self) -> float:

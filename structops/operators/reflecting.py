@@ -68,7 +68,7 @@ class Reflecting(Stationary):
         return self._is_even
 
     def _transform_cost(self) -> float:
-        return 1.5 * costs.fft(self.dtype, self.shape[0])
+        return 1.3 * costs.scipy_fft(self.dtype, self.shape[0])
 
     def _methods(self) -> dict[str, Method]:
         methods = {}

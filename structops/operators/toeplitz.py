@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from structops.algorithms import costs
+from structops.algorithms import costs, one_pass
 from structops.algorithms.banded import banded
 from structops.algorithms.factors import Factors, Slogdet
 from structops.algorithms.generators import Generators, unit_rows
@@ -18,7 +18,7 @@ from structops.operators.base import Operator
 from structops.operators.invertible import banded_method
 from structops.operators.stationary import ZeroBoundary
 from structops.operators.toeplitz_like import Displaced, ToeplitzGram
-from structops.support.arrays import Array, in_double
+from structops.support.arrays import Array, in_double, is_single
 from structops.support.caching import cached
 from structops.support.inputs import as_finite_vector
 
@@ -100,6 +100,16 @@ class Toeplitz(ZeroBoundary, Displaced):
         if not (lower and upper):
             methods["triangular"] = Method(self._triangular, 8 * transforms, 2 * transforms)
         return methods | self._displacement_methods(2) | super()._methods()
+
+    def _in_one_pass(self, b: Array) -> tuple[Array, float, float] | None:
+        """For a vector b, unless the matrix is large, narrowly banded or already factored."""
+        n, dtype = self.shape[0], np.promote_types(self.dtype, b.dtype)
+        small = 0 < n * dtype.itemsize <= 8 * one_pass.LARGEST and dtype.char in "dD"
+        wide = len(self._stencil.taps) > n and "_ladders" not in self.__dict__
+        if not (small and wide and b.shape == self.dims == self.dimsd) or is_single(self.dtype):
+            return None
+        t = self._diagonals().astype(dtype, copy=False)
+        return one_pass.solve_in_one_pass(t, b.astype(dtype, copy=False))
 
     def _levinson(self, shift: complex) -> Factors:
         hermitian = self._hermitian and not shift

@@ -18,6 +18,7 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
 from structops.operators.base import Mapped, Operator
 from structops.operators.block_toeplitz import BlockToeplitz
+from structops.operators.circulant import Circulant
 from structops.operators.stationary import Stationary
 from structops.solvers.penalties import Roughness
 from structops.solvers.planner import Attempt, Route
@@ -30,6 +31,8 @@ from structops.support.caching import cached
 _PACE = 0.26
 # An ill-posed problem without regularisation only gets worse after this many steps.
 _ILL_POSED_STEPS = 1000
+# Up to this odd part in the kernel, the cosine transform preconditions reflecting edges best.
+_ODD = 0.2
 # By Szego's theorem, this share of a convolution's singular values is below the same quantile of
 # its symbol. The minimum of the symbol says less: a simple zero is harmless.
 _QUANTILE = 0.01
@@ -53,7 +56,7 @@ class Descent(Route):
         self.steps, self.step_cost, self.preconditioned = plain, step, False
         if method == "cg" and self._can_precondition():
             steps = self._preconditioned_steps(plain, digits)
-            slower = step + count * 2 * costs.fft(dtype, A.shape[1])
+            slower = step + count * 2.3 * costs.fft(dtype, A.shape[1])
             if steps * slower < plain * step:
                 self.steps, self.step_cost, self.preconditioned = steps, slower, True
         self.cost = (self.steps + 4) * self.step_cost
@@ -105,20 +108,30 @@ class Descent(Route):
         return bool(self.reg) and penalty.is_identity
 
     def _preconditioned_steps(self, plain: float, digits: float) -> float:
-        """The preconditioner is wrong only at the edges, and where the weights vary."""
+        """The preconditioner is wrong only at the edges, and where the weights vary.
+
+        In one dimension, each row that an edge cuts short costs about half a step.
+        """
         A, weights = self.problem.operator, self.problem.weights
-        if not isinstance(A, Stationary | BlockToeplitz):
-            return plain / 3
-        widths = A._stencil.taps.shape[: len(A.dims)]
-        edges = 0.0 if getattr(A, "boundary", "") == "wrap" else 1.0
-        if len(widths) == 1:
-            steps = min(1.5 * plain, 4 + digits * edges * widths[0] ** 0.75 / 40)
-        else:
-            steps = 4 + edges * plain / 4
-        if weights is not None:
-            spread = 1 / max(float(weights.min()), 1e-300)
-            steps = min(1.2 * plain, max(steps, 4 + _PACE * digits * 2 * math.sqrt(spread)))
-        return steps
+        steps = plain / 3.5
+        if isinstance(A, Stationary) and A.boundary == "reflect" and not self._nearly_even:
+            steps = plain / 1.4
+        if isinstance(A, Stationary | BlockToeplitz) and len(A.dims) == 1 and weights is None:
+            taps = A._stencil.taps.size
+            full = getattr(A, "_is_full", False)
+            steps = min(1.3 * plain, 2 + digits * (taps**0.3 / 5 if full else 0.3 + taps / 40))
+        return 3 + steps
+
+    @cached
+    def _autocorrelation(self) -> Stencil:
+        return self.problem.operator._stencil.autocorrelation()
+
+    @property
+    def _nearly_even(self) -> bool:
+        taps = self._autocorrelation.taps
+        return bool(
+            np.linalg.norm(taps - self._autocorrelation.evened().taps) < _ODD * np.linalg.norm(taps)
+        )
 
     @cached
     def _preconditioner(self) -> Operator:
@@ -127,14 +140,23 @@ class Descent(Route):
         if isinstance(A, BlockToeplitz):
             return A._correlations()._scaled(mean)._shifted(reg).preconditioner()
         if isinstance(A, Stationary):
-            stencil = A._stencil.autocorrelation()
-            stencil = stencil.with_taps(stencil.taps * mean)
+            stencil = self._autocorrelation.with_taps(self._autocorrelation.taps * mean)
         else:
             stencil = problem.gram._nearest_stencil()
         penalty = problem.penalty.stencil
         assert penalty is not None
         stencil = stencil.plus(penalty.with_taps(reg * penalty.taps))
-        return Mapped(_stencil_inverse(stencil, A), problem.dtype, A.dims, A.dims)
+        boundary = getattr(A, "boundary", None)
+        if boundary == "wrap":
+            normal = Circulant._of(stencil, A.dims)._diagonalised
+            inverse = normal.with_gain(reciprocals(normal.sizes))
+        elif boundary == "reflect" and self._nearly_even:
+            normal = CosineDiagonal(stencil, A.dims)
+            inverse = normal.with_gain(reciprocals(normal.sizes))
+        else:  # A margin keeps opposite edges apart, which halves the steps.
+            margins = stencil.reach if boundary else None
+            inverse = CirculantPreconditioner(stencil, A.dims, "chan", True, margins)
+        return Mapped(inverse, problem.dtype, A.dims, A.dims)
 
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
         problem, reg = self.problem, self.reg
@@ -165,10 +187,3 @@ class Descent(Route):
         own, other = self._symbols
         floor = float(np.quantile(own + other, _QUANTILE, method="higher"))
         return math.sqrt(float(own.max()) / max(floor, 1e-32 * float(own.max()), 1e-300))
-
-
-def _stencil_inverse(stencil: Stencil, A: object) -> RowMap:
-    if getattr(A, "boundary", "") == "reflect":
-        diagonal = CosineDiagonal(stencil, A.dims)
-        return diagonal.with_gain(reciprocals(diagonal.sizes))
-    return CirculantPreconditioner(stencil, A.dims, "chan", True)

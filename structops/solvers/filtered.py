@@ -21,7 +21,7 @@ from structops.solvers.problem import Problem
 from structops.solvers.run import Run
 from structops.solvers.square import WHY
 from structops.support import memory
-from structops.support.arrays import EPS, Array, by_parts, eps_of, in_double, norms, ratio, squared
+from structops.support.arrays import EPS, Array, by_parts, eps_of, in_double, norms, ratio
 from structops.support.caching import cached
 
 # Singular values below this many rounding errors of the largest are zero.
@@ -76,7 +76,7 @@ class Filtered(Route):
 
     def _denominators(self, reg: float) -> tuple[Array, float, float]:
         """|s|^2 + reg p, infinite where it is negligible; its least value; the largest |s|^2."""
-        sizes, A = squared(self.svd.values), self.problem.operator
+        sizes, A = self.svd.sizes**2, self.problem.operator
         peak = float(sizes.max())
         noise = max(eps_of(self.given.precision), EPS * math.sqrt(min(max(A.shape), 2**16)))
         cut = peak * (_NEGLIGIBLE * noise) ** 2
@@ -92,7 +92,9 @@ class Filtered(Route):
     def _gain(self) -> tuple[Array, float]:
         denominators, least, peak = self._denominators(self.reg)
         np.reciprocal(denominators, out=denominators)
-        return self.svd.values.conj() * denominators, math.sqrt(peak / least)
+        gain = np.conjugate(self.svd.values)
+        gain *= denominators
+        return gain, math.sqrt(peak / least)
 
     def _filter(self, y: Array) -> Array:
         y = self.weighted(y)
@@ -100,20 +102,25 @@ class Filtered(Route):
             return by_parts(lambda rows: self.svd.filter(rows, self._gain[0]), y)
         return self.svd.filter(y.astype(complex, copy=False), self._gain[0])
 
-    def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
-        problem, y = self.problem, in_double(y)
-        x = self._filter(y)
+    def _solved(self, y: Array) -> tuple[Array, Array, Array]:
+        """x, and the norms of its residuals in the data and in the normal equations."""
+        problem, x = self.problem, self._filter(y)
         r = problem.residual(y, x)
-        scale = problem.normal_norm(self.reg) * norms(x) + math.sqrt(problem.gram._norm) * norms(y)
-        errors = ratio(norms(problem.gradient(r, x, self.reg)), scale)
-        return Attempt(x, self.method, problem.observed_norms(r), errors, True, self._gain[1])
+        return x, problem.observed_norms(r), norms(problem.gradient(r, x, self.reg))
+
+    def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
+        x, residuals, gradients = self._solved(in_double(y))
+        size = self.problem.operator._norm
+        norm = max(size**2, self.reg and self.reg * self.problem.penalty.gram_norm)
+        errors = ratio(gradients, norm * norms(x) + size * norms(y))
+        return Attempt(x, self.method, residuals, errors, True, self._gain[1])
 
     def curve(self, y: Array) -> Callable[[float], tuple[float, float]]:
         """The misfit of all rows of y, and the trace of the influence matrix, for any reg."""
         svd, y = self.svd, self.weighted(in_double(y))
         if svd.real and y.dtype.kind == "c":
             y = np.concatenate([y.real, y.imag])
-        power, sizes = svd.power(y), squared(svd.values)
+        power, sizes = svd.power(y), svd.sizes**2
         square = y.shape[1] == round(svd.total(np.ones_like(sizes)))
         outside = 0.0 if square else max(0.0, float(np.sum(norms(y) ** 2)) - svd.total(power))
 
@@ -125,12 +132,31 @@ class Filtered(Route):
 
 
 class Transformed(Filtered):
+    unbeatable = True
+
     def _decompose(self) -> Any:
         return self.problem.operator._diagonalised
 
     @cached
     def powers(self) -> Array | float:
         return self.problem.penalty.powers(self.problem.operator)
+
+    def _solved(self, y: Array) -> tuple[Array, Array, Array]:
+        """One transform of x checks it, where products with A would take four."""
+        svd: Any = self.svd
+        if svd.real != (y.dtype.kind == "f"):
+            return super()._solved(y)
+        r = svd.analyse(y)
+        x = svd.synthesise(r * self._gain[0])
+        g = svd.analyse(x)
+        r -= svd.values * g
+        residuals = np.sqrt(svd.energies(r))
+        np.conjugate(r, r)  # The conjugate of the gradient has the same norm.
+        r *= svd.values
+        if self.reg:
+            g *= self.reg * self.powers
+            r -= np.conjugate(g, g)
+        return x, residuals, np.sqrt(svd.energies(r))
 
 
 class Separable(Filtered):

@@ -18,16 +18,12 @@ from structops.support.arrays import Array, in_precision, row_scales
 
 def routes(
     problem: Problem, reg: float, method: str, count: int, rtol: float | None
-) -> list[Route]:
+) -> Iterator[Route]:
     """Every route that applies, for `count` rows of data. A new one needs only an entry here."""
-    return [
-        *filtered_routes(problem, reg, count),
-        *_square_routes(problem, reg, method, count),
-        *normal_routes(problem, reg, count),
-        Descent(
-            problem, reg, "steepest-descent" if method == "steepest-descent" else "cg", count, rtol
-        ),
-    ]
+    yield from filtered_routes(problem, reg, count)
+    yield from _square_routes(problem, reg, method, count)
+    yield from normal_routes(problem, reg, count)
+    yield Descent(problem, reg, method if method == "steepest-descent" else "cg", count, rtol)
 
 
 def _square_routes(problem: Problem, reg: float, method: str, count: int) -> Iterator[Route]:

@@ -17,7 +17,7 @@ import numpy as np
 from structops.algorithms import costs
 from structops.algorithms.banded import banded, probe_band
 from structops.algorithms.bitmead_anderson import bitmead_anderson
-from structops.algorithms.condition import unit
+from structops.algorithms.condition import HARMLESS, unit
 from structops.algorithms.dense import DenseCholesky
 from structops.algorithms.edges import EdgeCorrectedCirculant
 from structops.algorithms.generators import Generators, sketch
@@ -43,8 +43,6 @@ WHY = {
 }
 # Refinement cannot be trusted to converge beyond this condition number of N.
 _LARGEST_CONDITION = 1e14
-# A bound on the condition number below this makes an estimate unnecessary.
-_HARMLESS = 1e9
 
 #: A method's name, the seconds to factor and to solve once, and the function that factors.
 Way = tuple[str, float, float, Callable[[Problem, float], RowMap]]
@@ -83,7 +81,7 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
     if problem.weights is not None or (reg and penalty.resized(n) is None):
         return
 
-    transforms = costs.fft(dtype, n)
+    transforms = costs.scipy_fft(dtype, n)
     if isinstance(A, Stationary) and (width := _edge_width(A, reach)) and 4 * width < n:
         setup = 3 * transforms + 2 * width * (
             costs.sweep(dtype, 60 * width) + 20 * costs.lu(dtype, 1)
@@ -203,7 +201,7 @@ class Normal(Route):
         """An approximate inverse of N, and the condition number of N."""
         problem, reg = self.given.double.dual if self.dual else self.given.double, self.reg
         solve, norm = self.factor(problem, reg), problem.normal_norm(reg)
-        if problem.penalty.is_identity and norm < reg * _HARMLESS:
+        if problem.penalty.is_identity and norm < reg * HARMLESS:
             return solve, norm / reg
         v = unit(solve(probes(1, problem.operator.shape[1]).astype(problem.dtype)))
         z = solve(v)

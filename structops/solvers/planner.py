@@ -7,6 +7,7 @@ it looks the faster. A direct route that fails hands over to the next one too.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from numpy.linalg import LinAlgError
@@ -42,6 +43,8 @@ class Route(ABC):
     automatic = True
     #: Whether it is so much more accurate than the other direct routes that it goes before them.
     preferred = False
+    #: Whether it needs no fallback, and costs no more than a few steps of any iteration.
+    unbeatable = False
 
     @abstractmethod
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
@@ -56,10 +59,15 @@ def _rank(route: Route, bar: float) -> tuple[float, bool]:
 class Planner:
     """The routes that `method` allows, in the order in which they will be tried."""
 
-    def __init__(self, routes: list[Route], method: str) -> None:
-        self.method = method
-        bar = max((route.cost for route in routes if route.preferred), default=0.0)
-        self.routes = sorted(routes, key=lambda route: _rank(route, bar))
+    def __init__(self, routes: Iterable[Route], method: str) -> None:
+        self.method, self._unseen = method, iter(routes)
+        self.routes: list[Route] = []
+        for route in self._unseen:
+            self.routes.append(route)
+            if route.unbeatable and method in ("auto", "direct", route.method):
+                break  # Costing the others would take as long as this one.
+        bar = max((route.cost for route in self.routes if route.preferred), default=0.0)
+        self.routes.sort(key=lambda route: _rank(route, bar))
         self.order = self._allowed()
 
     def _allowed(self) -> list[Route]:
@@ -83,7 +91,8 @@ class Planner:
 
     def plan(self) -> Plan:
         first = self.order[0]
-        costed = (Alternative(r.method, r.direct, r.cost) for r in self.routes if r.automatic)
+        routes = self.routes + sorted(self._unseen, key=lambda route: route.cost)
+        costed = (Alternative(r.method, r.direct, r.cost) for r in routes if r.automatic)
         return Plan(first.method, first.direct, self._reason(first, [], ""), tuple(costed))
 
     def solve(self, y: Array, start: Array | None, run: Run) -> tuple[Attempt, Route, str]:
@@ -114,6 +123,8 @@ class Planner:
             choice = f"It took over when {', and '.join(story)}."
         elif self.method not in ("auto", "direct"):
             choice = "That method was asked for by name."
+        elif route.unbeatable:
+            choice = "No other route comes close."
         elif rival := next((r for r in self.order if r.method != route.method), None):
             choice = (
                 f"That should take {duration(route.cost)}, against {duration(rival.cost)} for "

@@ -54,18 +54,15 @@ class Problem:
         root, factor = self.reg_scale
         return reg * root * factor * root
 
-    @cached
+    @property
     def double(self) -> "Problem":
         """The same problem in double precision, in which all direct routes work."""
-        if self.precision == np.float64:
-            return self._twin()
+        return self if self.precision == np.float64 else self._widened
+
+    @cached
+    def _widened(self) -> "Problem":
         penalty = self.penalty.operator if isinstance(self._given, Operator) else self._given  # type: ignore[attr-defined]
         return Problem(self.operator, self.weights, penalty, np.dtype(float))
-
-    def _twin(self) -> "Problem":
-        twin = object.__new__(Problem)
-        twin.__dict__.update(self.__dict__)
-        return twin
 
     @cached
     def dual(self) -> "Problem":

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from structops.algorithms.condition import warn_if_ill_conditioned, warn_if_inexact
+from structops.operators.toeplitz import Toeplitz
 from structops.solvers.frame import Frame
 from structops.solvers.planner import Planner
 from structops.solvers.recognise import recognised
@@ -17,6 +18,8 @@ from structops.solvers.square import square_routes
 from structops.support.arrays import Array, in_precision, safe_norms
 from structops.support.errors import warn
 from structops.support.inputs import as_finite
+
+_SMALL = "The Toeplitz system is so small that one pass of Levinson's recursion beats any set-up."
 
 
 def solve(
@@ -76,6 +79,9 @@ def solve(
     if not A.clinear:
         raise ValueError(f"{A!r} is linear over the real numbers only; use lstsq")
     b = as_finite(b, "b")
+    simple = method in ("auto", "direct", "levinson") and x0 is None
+    if simple and isinstance(plain := A._plain(), Toeplitz) and (found := plain._in_one_pass(b)):
+        return Solution(found[0], "levinson", True, _SMALL, True, 0, np.zeros(0), *found[1:], 0.0)
     frame, dtype = Frame(A, b.shape, "b"), np.promote_types(A.dtype, b.dtype)
     start = frame.start_rows(x0, dtype)
     if not b.size:

@@ -51,6 +51,7 @@ def square_routes(A: Operator, method: str, count: int, rtol: float | None) -> l
         return [direct]
     fallback = direct.method == "dense"
     if not fallback and direct.cost < _CLUSTERED_STEPS * count * A._product_cost():
+        direct.unbeatable = True
         return [direct]
     routes: list[Route] = [direct]
     for name in ("cg", "gmres")[not A._hermitian : 2 if fallback else 2 - A._hermitian]:

@@ -83,10 +83,11 @@ def get(planes: Planes, i: int) -> Any:
 
 
 def put(planes: Planes, i: int, value: Any) -> None:
+    """Set entry `i`. A real vector takes the real part."""
     if isinstance(planes, tuple):
         planes[0][i], planes[1][i] = value.real, value.imag
     else:
-        planes[i] = value
+        planes[i] = value if planes.dtype.kind == "c" else value.real
 
 
 @subroutine
@@ -113,12 +114,17 @@ def _numba() -> Any:
     @overload(put)
     def _put(planes: Planes, i: int, value: Any) -> Any:
         def put_real(planes: Planes, i: int, value: Any) -> None:
+            planes[np.uintp(i)] = value.real
+
+        def put_whole(planes: Planes, i: int, value: Any) -> None:
             planes[np.uintp(i)] = value
 
-        def put_complex(planes: Planes, i: int, value: Any) -> None:
+        def put_parts(planes: Planes, i: int, value: Any) -> None:
             planes[0][np.uintp(i)] = value.real
             planes[1][np.uintp(i)] = value.imag
 
-        return put_real if isinstance(planes, numba.types.Array) else put_complex
+        if not isinstance(planes, numba.types.Array):
+            return put_parts
+        return put_whole if isinstance(planes.dtype, numba.types.Complex) else put_real
 
     return numba

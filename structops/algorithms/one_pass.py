@@ -1,0 +1,92 @@
+"""A small Toeplitz system, solved and checked in one compiled pass.
+
+Below a thousand or so unknowns, setting up transforms costs more than the arithmetic. This is
+Levinson's recursion in its classical form, which carries the solution along: with the predictors
+of `levinson`, each order adds to x the multiple of b that satisfies one more equation.
+
+It serves only matrices on which the recursion is plainly safe, and leaves the rest to the ladder.
+"""
+
+import math
+
+import numpy as np
+
+from structops.algorithms.condition import HARMLESS
+from structops.algorithms.system import ACCEPTED
+from structops.support.arrays import EPS, Array
+from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
+
+#: Up to this many real unknowns, or half as many complex ones, it beats a factorisation.
+LARGEST = 1200
+
+
+def solve_in_one_pass(diagonals: Array, y: Array) -> tuple[Array, float, float] | None:
+    """x, the norm of its residual and a bound on its backward error, or None if in any doubt."""
+    x, work = split(np.zeros_like(y)), split(np.zeros(2 * len(y), y.dtype))
+    residual, error, condition = _solve(split(diagonals[::-1]), split(y), x, work, len(y))
+    if error <= ACCEPTED * EPS and condition < HARMLESS:
+        return join(x), residual, error
+    return None
+
+
+@kernel
+def _solve(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> tuple[float, float, float]:
+    """t[k] is at n - 1 - k. `work` holds a from its start, and b up to its end."""
+    e = get(t, n - 1)
+    put(work, 0, 1.0)
+    put(work, 2 * n - 1, 1.0)
+    alpha = beta = reached = e - e
+    mu = get(y, 0) * reciprocal(e)
+    for m in range(n):
+        first, below = 2 * n - 1 - m, max(n - 2 - m, 0)
+        above = min(n, 2 * n - 2 - m)  # In the last order the sums go unused, but stay in range.
+        delta = gamma = reached = e - e
+        for j in range(m + 1):
+            a_j, zb_j = get(work, j), get(work, first + j)
+            a_j, b_j = a_j - alpha * zb_j, zb_j - beta * a_j
+            x_j, t_j = get(x, j) + mu * b_j, get(t, below + j)
+            put(work, j, a_j)
+            put(work, first + j, b_j)
+            put(x, j, x_j)
+            delta += a_j * t_j
+            reached += x_j * t_j
+            gamma += b_j * get(t, above + j)
+        if m + 1 < n:
+            alpha, beta = delta * reciprocal(e), gamma * reciprocal(e)
+            if not max(_square(alpha), _square(beta)) < 1:  # The pivots might grow, or vanish.
+                return 0.0, math.inf, math.inf
+            e -= alpha * gamma
+            mu = (get(y, m + 1) - reached) * reciprocal(e)
+
+    misfit = x_size = y_size = t_size = a_size = b_size = column = 0.0
+    total = e - e
+    for i in range(0, n, 4):  # Four rows at a time share their loads of x.
+        rows = i, min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        r0, r1, r2, r3 = get(y, rows[0]), get(y, rows[1]), get(y, rows[2]), get(y, rows[3])
+        for j in range(n):
+            x_j = get(x, j)
+            r0 -= get(t, n - 1 - rows[0] + j) * x_j
+            r1 -= get(t, n - 1 - rows[1] + j) * x_j
+            r2 -= get(t, n - 1 - rows[2] + j) * x_j
+            r3 -= get(t, n - 1 - rows[3] + j) * x_j
+        misfit += _square(r0) + _square(r1) * (i + 1 < n)
+        misfit += _square(r2) * (i + 2 < n) + _square(r3) * (i + 3 < n)
+    for i in range(n):
+        lower, upper = get(t, n - 1 - i), get(t, n - 1 + i)
+        x_size, y_size = x_size + _square(get(x, i)), y_size + _square(get(y, i))
+        a_size += math.sqrt(_square(get(work, i)))
+        b_size += math.sqrt(_square(get(work, n + i)))
+        t_size += math.sqrt(_square(lower)) + math.sqrt(_square(upper))
+        column, total = column + _square(lower), total + (lower + upper) * (1 - i / n)
+    # A column and a Rayleigh quotient bound ||T|| from below. The Gohberg-Semencul formula bounds
+    # the inverse from above. Squares that are out of range show as sizes that are.
+    norm = math.sqrt(max(column, _square(total - get(t, n - 1))))
+    scale = norm * math.sqrt(x_size) + math.sqrt(y_size)
+    in_range = min(x_size, y_size, column) > 1e-200 and scale < 1e100
+    error = math.sqrt(misfit) / scale if in_range else math.inf
+    return math.sqrt(misfit), error, 2 * t_size * a_size * b_size / math.sqrt(_square(e))
+
+
+@subroutine
+def _square(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
