@@ -23,8 +23,8 @@ rng = np.random.default_rng(0)
         (300, convolver.DIRECT_TAPS, convolver.Direct),
         (150_001, 3, convolver.Direct),
         (300, convolver.DIRECT_TAPS + 1, convolver.Spectral),
-        (5000, convolver.DIRECT_TAPS + 1, convolver.OverlapSave),
-        (150_001, 1001, convolver.OverlapSave),
+        (convolver.OVERLAP_SAVE_LENGTH - 2000, 1001, convolver.Spectral),
+        (convolver.OVERLAP_SAVE_LENGTH + 1, 1001, convolver.OverlapSave),
         (200, 700, convolver.Spectral),
     ],
 )
@@ -50,7 +50,7 @@ def test_long_transforms(n, dtype, workers):
     spectrum = np.fft.fft(wide(c))
     with so.set_workers(workers):
         C = so.Circulant(c)
-        long = isinstance(C._convolver.table(C.dtype)[0], transforms.LongTransform)
+        long = isinstance(C._diagonalised.fourier, transforms.LongTransform)
         assert long == (n >= transforms.LONG_LENGTH and n % 7 == 0)
         assert_close(C @ x, np.fft.ifft(spectrum * np.fft.fft(wide(x))), 10 * eps(dtype))
         assert_close(C.inv() @ x, np.fft.ifft(np.fft.fft(wide(x)) / spectrum), 10 * eps(dtype))

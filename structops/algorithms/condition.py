@@ -19,7 +19,7 @@ from structops.support.errors import warn
 #: A bound on the condition number below this makes an estimate unnecessary.
 HARMLESS = 1e9
 # The chance that |g| is below this is about the same.
-UNLUCKY = 1e-4
+UNLUCKY = 1e-3
 # A vector that A shrinks to this many eps of its size is a null vector, to working precision.
 _NULL = 4
 _POLISHING_STEPS = 8

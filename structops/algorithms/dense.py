@@ -32,9 +32,10 @@ class DenseCholesky(Factors):
 
     def __init__(self, matrix: Array) -> None:
         self.real = matrix.dtype.kind == "f"
-        self.factor, info = get_lapack_funcs("potrf", (matrix,))(matrix, clean=False)
-        if info:
-            raise Breakdown("the matrix is not positive definite")
+        try:  # NumPy's, because its threads have just formed the matrix and still hold the cores.
+            self.factor = np.asfortranarray(np.linalg.cholesky(matrix, upper=True))
+        except np.linalg.LinAlgError:
+            raise Breakdown("the matrix is not positive definite") from None
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
         return get_lapack_funcs("potrs", (self.factor,))(self.factor, b.T)[0].T

@@ -13,12 +13,11 @@ Acoust. Speech Signal Process. 26 (1978). For w edge rows it takes O(n log n + w
 
 import numpy as np
 
-from structops.algorithms.dense import DenseLU
 from structops.fft.convolver import apply_gain
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
 from structops.support.arrays import Array, by_parts
-from structops.support.errors import Breakdown, SingularMatrixError
+from structops.support.errors import Breakdown
 
 # The correction loses about the square of the circulant's condition number, at worst.
 LARGEST_CONDITION = 1e11
@@ -45,19 +44,19 @@ class EdgeCorrectedCirculant:
         self.rows = ends % n
         gap = np.arange(n, length) if length - n <= 2 * reach else np.r_[n : n + reach, -reach:0]
         self.columns = np.concatenate([self.rows, gap % length])
-        self.change = -stencil.wrapped((length,))[self.rows[:, None] - self.columns]
-        self.change[:, : len(ends)] += model[np.ix_(ends, ends)]
+        change = -stencil.wrapped((length,))[self.rows[:, None] - self.columns]
+        change[:, : len(ends)] += model[np.ix_(ends, ends)]
         inverse = self.fourier.inverse(self.gain.astype(complex), (length,))
-        capacitance = self.change @ inverse[self.columns[:, None] - self.rows]
+        capacitance = np.eye(len(ends)) + change @ inverse[self.columns[:, None] - self.rows]
         try:
-            self.capacitance = DenseLU(capacitance + np.eye(len(ends)))
-        except SingularMatrixError:
+            self.correction = np.linalg.solve(capacitance, change).T
+        except np.linalg.LinAlgError:
             raise Breakdown("the edge correction is singular") from None
 
     def solve(self, b: Array) -> Array:
         if self.real and b.dtype.kind == "c":
             return by_parts(self.solve, b)
         near_edges = apply_gain(self.fourier, self.gain, b, self.fourier.lengths)[:, self.columns]
-        b = b.astype(np.result_type(b, self.change))
-        b[:, self.rows] -= self.capacitance.solve(near_edges @ self.change.T)
+        b = b.astype(np.result_type(b, self.correction))
+        b[:, self.rows] -= near_edges @ self.correction
         return apply_gain(self.fourier, self.gain, b, (self.size,))

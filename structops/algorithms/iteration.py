@@ -112,7 +112,7 @@ class Iteration:
     def _hopeless(self, gap: float) -> bool:
         """Whether, at the pace of the latter half of the run, more than the budget remains."""
         self._gaps.append(min([math.log(gap), *self._gaps[-1:]]))
-        if self.steps < max(4, self.budget / 4):
+        if self.steps < max(4, self.budget / 6):
             return False
         span = len(self._gaps) // 2
         pace = (self._gaps[-1 - span] - self._gaps[-1]) / max(span, 1)

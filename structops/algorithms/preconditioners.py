@@ -14,9 +14,9 @@ import operator
 import numpy as np
 
 from structops.fft.convolver import apply_gain, apply_matrix_gain
-from structops.fft.scrambled import padded_transform, periodic_transform
+from structops.fft.scrambled import is_quick, padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import Transform, is_fast
+from structops.fft.transforms import Transform
 from structops.support.arrays import Array, Shape, eps_of, in_double
 
 KINDS = ("chan", "strang")
@@ -44,7 +44,7 @@ def reciprocals(values: Array) -> Array:
 
 
 def _transform(dims: Shape, dtype: np.dtype) -> Transform:
-    return (periodic_transform if all(map(is_fast, dims)) else padded_transform)(dims, dtype)
+    return (periodic_transform if is_quick(dims) else padded_transform)(dims, dtype)
 
 
 class CirculantPreconditioner:

@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 
-from structops.fft.convolver import DIRECT_TAPS, Spectral, convolver
+from structops.fft.convolver import OVERLAP_SAVE_LENGTH, Spectral, convolver
+from structops.fft.scrambled import is_quick
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import LONG_LENGTH, is_fast
 from structops.support.arrays import Array, RowMap, Shape
 from structops.support.caching import cached
 
@@ -46,7 +46,7 @@ class Extended:
 
 def periodic_convolver(stencil: Stencil, dims: Shape) -> Spectral | Extended:
     """One transform of the data's own size, unless that is slow or far longer than the stencil."""
-    short = len(dims) == 1 and dims[0] >= LONG_LENGTH and len(stencil.taps) <= DIRECT_TAPS
-    if short or not all(map(is_fast, dims)):
+    short = len(dims) == 1 and dims[0] >= max(OVERLAP_SAVE_LENGTH, 64 * len(stencil.taps))
+    if short or not is_quick(dims):
         return Extended(stencil, dims, "wrap")
     return Spectral(stencil, dims, dims, periodic=True)

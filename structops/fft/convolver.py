@@ -19,12 +19,12 @@ from structops.support.threads import for_slices
 
 # Up to this many entries, a stored matrix beats the fixed cost of two transforms.
 DENSE_ENTRIES = 2**14
-# Up to this many taps, multiplying blocks by a banded matrix beats transforming them.
-DIRECT_TAPS = 48
-# An overlap-save block is this many times the stencil's length, so that little is wasted.
-_BLOCK_PER_TAP = 8
-# Overlap-save pays once the signal is this many blocks long.
-FEWEST_BLOCKS = 3
+# Up to this many taps, multiplying blocks by a banded matrix keeps up with transforming them.
+DIRECT_TAPS = 20
+# An overlap-save block is this many times the stencil's length, and never short, to waste little.
+_BLOCK_PER_TAP, _SHORTEST_BLOCK = 8, 2048
+# Overlap-save pays once one transform would leave the cache, if the signal is many blocks long.
+OVERLAP_SAVE_LENGTH, _FEWEST_BLOCKS = 2**18, 8
 
 
 class Convolver(ABC):
@@ -154,8 +154,8 @@ def convolver(stencil: Stencil, dims: Shape, dimsd: Shape) -> Convolver:
         taps = len(stencil.taps)
         if taps <= DIRECT_TAPS:
             return Direct(stencil, dimsd)
-        block = 1 << (_BLOCK_PER_TAP * taps - 1).bit_length()
-        if FEWEST_BLOCKS * block <= lengths[0]:
+        block = max(_SHORTEST_BLOCK, 1 << (_BLOCK_PER_TAP * taps - 1).bit_length())
+        if lengths[0] >= max(OVERLAP_SAVE_LENGTH, _FEWEST_BLOCKS * block):
             return OverlapSave(stencil, dimsd, block)
     return Spectral(stencil, dimsd, lengths, periodic=False)
 

@@ -18,7 +18,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from structops.fft.butterflies import GRAIN, Axis, is_smooth, smooth_length
-from structops.fft.transforms import Transform, fast_length, transform
+from structops.fft.transforms import Transform, fast_length, is_fast, transform
 from structops.support.arrays import Array, Shape, in_precision, is_single
 from structops.support.compiler import get, kernel, put
 from structops.support.lanes import WIDTH, load, store
@@ -272,9 +272,16 @@ def padded_transform(least: Shape, dtype: np.dtype) -> Transform:
     return _shared(Scrambled, (*lengths, smooth_length(least[-1], GRAIN << real)), real)
 
 
+def is_quick(lengths: Shape) -> bool:
+    """Whether a periodic transform of these lengths is about as fast as a padded one."""
+    if math.prod(lengths) < PERIODIC_POINTS:
+        return all(map(is_fast, lengths))
+    return lengths[-1] % GRAIN == 0 and all(map(is_smooth, lengths))
+
+
 def periodic_transform(lengths: Shape, dtype: np.dtype) -> Transform:
     """The fastest transform of exactly these lengths."""
-    real, fits = dtype.kind == "f", lengths[-1] % GRAIN == 0 and all(map(is_smooth, lengths))
-    if fits and math.prod(lengths) >= PERIODIC_POINTS:
+    real = dtype.kind == "f"
+    if math.prod(lengths) >= PERIODIC_POINTS and is_quick(lengths):
         return _shared(RealPeriodic if real else Scrambled, lengths, real)
     return transform(lengths, real)

@@ -127,13 +127,11 @@ class Stationary(Operator):
         return ({"kronecker": kronecker} if kronecker else {}) | super()._methods()
 
     def _product_cost(self) -> float:
-        points = math.prod(n + k for n, k in zip(self.dims, self._stencil.reach))
-        whole = 2 * costs.fft(self.dtype, max(points, self.shape[0]))
-        if len(self.dims) > 1:
-            return whole
-        taps = len(self._stencil.taps)
-        sweeps = 4 if taps <= DIRECT_TAPS else math.log2(taps) + 4
-        return min(whole, 10 * costs.sweep(self.dtype, sweeps * max(self.shape) / 10))
+        stencil = self._stencil
+        if len(self.dims) == 1 and len(stencil.taps) <= DIRECT_TAPS:
+            return 1e-5 + costs.sweep(self.dtype, 8 * max(self.shape))
+        points = math.prod(max(m, n + k) for m, n, k in zip(self.dimsd, self.dims, stencil.reach))
+        return 2.3 * costs.fft(self.dtype, points)
 
 
 class ZeroBoundary(Stationary):

@@ -67,7 +67,7 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
     m, n = A.shape
     product = 2 * A._product_cost() + penalty.product_cost()
     if memory.fits((m + n, n), np.result_type(dtype, float)):
-        setup = A._dense_cost() + costs.matmul(dtype, n, m, n) / 2 + costs.lu(dtype, n) / 2
+        setup = A._dense_cost() + costs.matmul(dtype, n, m, n) + costs.lu(dtype, n)
         setup += n * penalty.product_cost() * (not penalty.is_identity)
         yield "cholesky", setup, costs.matmul(dtype, n, n, 1), _cholesky
 
@@ -76,24 +76,34 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
         return
     reach = min(max(own, extra), n - 1)
     if memory.fits((n, 3 * reach + 2), np.result_type(dtype, float)):
-        setup = costs.banded(dtype, n, reach, reach) + (2 * reach + 1) * product
+        setup = costs.banded(dtype, n, reach, reach) + (2 * reach + 1) * (
+            product + costs.sweep(dtype, 30 * n) + 1e-5
+        )
         yield "banded", setup, costs.banded_solve(dtype, n, 2 * reach), _banded
     if problem.weights is not None or (reg and penalty.resized(n) is None):
         return
 
     transforms = costs.scipy_fft(dtype, n)
     if isinstance(A, Stationary) and (width := _edge_width(A, reach)) and 4 * width < n:
-        setup = 3 * transforms + 2 * width * (
-            costs.sweep(dtype, 60 * width) + 20 * costs.lu(dtype, 1)
+        setup = 2e-4 + 3 * transforms + costs.sweep(dtype, 300 * width**2)
+        yield (
+            "woodbury",
+            setup + costs.matmul(dtype, 50 * width, width, width),
+            5 * transforms,
+            _woodbury,
         )
-        yield "woodbury", setup + 6 * costs.lu(dtype, 2 * width), 4 * transforms, _woodbury
     if getattr(A, "boundary", "zero") != "zero":
         return
     if A._is_full and (not reg or penalty.is_identity):
         methods = _toeplitz(problem, reg)._methods()
         for name in ("levinson", "schur", "banded"):
             if name in methods:
-                yield name, methods[name].setup, methods[name].per_solve, partial(_inverted, name)
+                yield (
+                    name,
+                    methods[name].cost(1) + 2e-4,
+                    methods[name].per_solve,
+                    partial(_inverted, name),
+                )
     p, q = _block_shape(A)
     rank = 2 * (p + q) + 2 * extra * (reg > 0)
     setup = costs.bitmead_anderson(dtype, n, rank, 1) + 6 * rank * product

@@ -12,7 +12,7 @@ from structops.algorithms.gmres import Gmres
 from structops.algorithms.iteration import Cycle, Iteration
 from structops.algorithms.ladder import WITH_GMRES, Ladder, cheapest
 from structops.algorithms.system import Outcome
-from structops.operators.base import Foreign, Operator
+from structops.operators.base import Composite, Foreign, Operator
 from structops.solvers.planner import Attempt, Route
 from structops.solvers.run import DEFAULT_STEPS, Run
 from structops.support.arrays import Array, RowMap, balancing_scale, norms, probes, row_scales
@@ -44,19 +44,26 @@ _PROBE_BUDGET = 2000
 def square_routes(A: Operator, method: str, count: int, rtol: float | None) -> list[Route]:
     """For `count` right-hand sides."""
     if method in ("cg", "steepest-descent", "gmres"):
-        return [Iterated(A, method, count, rtol, certify=False)]
+        certify = rtol is None and method != "steepest-descent"
+        return [Iterated(A, method, count, rtol, certify)]
     direct = Inverted(A, A._ladder(method), count)
     if method != "auto" or not A.shape[0]:
         direct.method = method
         return [direct]
     fallback = direct.method == "dense"
-    if not fallback and direct.cost < _CLUSTERED_STEPS * count * A._product_cost():
+    if not fallback and direct.cost < _CLUSTERED_STEPS * _step_cost(A, count):
         direct.unbeatable = True
         return [direct]
-    routes: list[Route] = [direct]
-    for name in ("cg", "gmres")[not A._hermitian : 2 if fallback else 2 - A._hermitian]:
-        routes.append(Iterated(A, name, count, rtol, certify=rtol is None or not fallback))
-    return routes
+    names = ["cg"] * A._hermitian + ["gmres"] * (fallback or not A._hermitian)
+    return [
+        direct,
+        *(Iterated(A, name, count, rtol, rtol is None or not fallback) for name in names),
+    ]
+
+
+def _step_cost(A: Operator, count: int) -> float:
+    """A product with A, one with its preconditioner, and the vector operations."""
+    return 3e-5 + count * (1.6 * A._product_cost() + costs.sweep(A.dtype, 8 * A.shape[0]))
 
 
 class Inverted(Route):
@@ -104,14 +111,12 @@ class Iterated(Route):
         self.method, self.scale = method, balancing_scale(A._norm, A.dtype)
         self.operator = A if self.scale == 1 else A._scaled(self.scale)
         bounded = A._norm < A._least * math.sqrt(warning_limit(A.dtype))
-        self.certify, stencil = certify and not bounded, A._plain()._nearest_stencil()
-        self.step_cost = count * (1.6 * A._product_cost() + costs.sweep(A.dtype, 12 * A.shape[0]))
-        self.step_cost += 3e-5
+        self.certify = certify and not bounded
+        self.step_cost = _step_cost(A, count) * (1.5 if method == "gmres" else 1)
         digits = math.log(max(rtol or 0, 1e-16)) / math.log(1e-16)
-        steps = max(2.0, digits * (_CLUSTERED_STEPS if bounded and stencil else _UNKNOWN_STEPS))
-        if method == "gmres":
-            self.step_cost *= 2
-        self.cost = (steps + 3) * self.step_cost
+        structured = not isinstance(A, Foreign | Composite)
+        steps = max(2.0, digits * (_CLUSTERED_STEPS if structured else _UNKNOWN_STEPS))
+        self.cost = (steps * (1 + self.certify / (3 * count)) + 3) * self.step_cost
         self.why = {
             "cg": "Conjugate gradients need only products with the matrix",
             "steepest-descent": "Steepest descent needs only products with the matrix",
@@ -137,46 +142,54 @@ class Iterated(Route):
         if start is not None:
             start = start / self.scale if scales is None else start * (scales / self.scale)
         with run.presenting(lambda x: x * self.scale / (1 if scales is None else scales)):
-            outcome, note = self._solve(b, start, run, budget / self.step_cost)
+            outcome, cycle, note = self._solve(b, start, run, budget / self.step_cost)
         converged, condition = outcome.converged, 0.0
         if converged and self.certify:
-            condition = self._condition(b.dtype, budget / self.step_cost)
+            condition = self._condition(
+                cycle, b.dtype, min(budget / self.step_cost, max(_PROBE_BUDGET, 2 * outcome.steps))
+            )
             converged = condition < math.inf or budget == math.inf
         x, residuals, errors = outcome.unscaled(self.scale, scales)[:3]
         return Attempt(x, self.method, residuals, errors, converged, condition, note)
 
-    def _solve(self, b: Array, start: Array | None, run: Run, budget: float) -> tuple[Outcome, str]:
+    def _solve(
+        self, b: Array, start: Array | None, run: Run, budget: float
+    ) -> tuple[Outcome, Cycle, str]:
         system = self.operator._system()
         if system.norm == 0:
             raise singular("it is zero")
         iteration = Iteration(system, b, run.rtol or 0.0, run.limit(), budget, run.observe)
         if self.method == "gmres" or self.operator._hermitian:
             try:
-                outcome = iteration.run(self._cycle(False), start)
+                cycle = self._cycle(False)
                 known = self.method != "steepest-descent" and self._preconditioner
-                return outcome, ", and its preconditioner" if known else ""
+                return iteration.run(cycle, start), cycle, ", and its preconditioner" * bool(known)
             except NotPositiveDefinite:
                 if run.method == "auto":
                     raise
                 start = iteration.x
         note = ", here on the normal equations because it is not Hermitian positive definite"
         try:
-            return iteration.run(self._cycle(True), start), note
+            cycle = self._cycle(True)
+            return iteration.run(cycle, start), cycle, note
         except NotPositiveDefinite:
             raise singular("the iteration met a null vector") from None
 
-    def _condition(self, dtype: np.dtype, budget: float) -> float:
+    def _condition(self, cycle: Cycle, dtype: np.dtype, budget: float) -> float:
         """A lower estimate, or infinity if a random right-hand side cannot be solved for."""
         system = self.operator._system()
         probe = probes(1, system.size).astype(dtype)
-        rtol = UNLUCKY / math.sqrt(system.size)
-        iteration = Iteration(system, probe, rtol, DEFAULT_STEPS, min(budget, _PROBE_BUDGET))
+        iteration = Iteration(
+            system, probe, UNLUCKY / math.sqrt(system.size), DEFAULT_STEPS, budget
+        )
         try:
-            outcome = iteration.run(self._cycle(False))
-        except NotPositiveDefinite:
-            if budget < math.inf:
-                raise
-            outcome = iteration.run(Gmres(self._preconditioner and self._preconditioner._product))
+            outcome = iteration.run(cycle)
+        except NotPositiveDefinite:  # The matrix is singular, or else indefinite.
+            outcome = iteration.halted()
+            if system.norm * norms(outcome.x)[0] < warning_limit(dtype):
+                outcome = iteration.run(
+                    Gmres(self._preconditioner and self._preconditioner._product)
+                )
         image = norms(system.apply(outcome.x, False))[0]
         condition = float(system.norm * norms(outcome.x)[0] / image) if image else math.inf
         if condition > singular_limit(self.operator.dtype):
