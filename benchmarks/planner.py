@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import scipy.signal
-from harness import Result, race
+from harness import Result, race, seconds
 from targets import (
     covariance_blocks,
     decaying_noise,
@@ -131,8 +131,5 @@ def automatic_choice(bench):
 
 if __name__ == "__main__":
     for result in races(quick=False):
-        print(
-            f"{1 / result.ratio:5.2f} {'' if result.met else 'MISS':5}{result.work}: {result.check}, "
-            f"{result.ours * 1e3:.3g} ms; {result.peer}",
-            flush=True,
-        )
+        verdict = f"{1 / result.ratio:5.2f} {'' if result.met else 'MISS':4}"
+        print(f"{verdict} {result.work}: {result.check}, {seconds(result.ours)}; {result.peer}")

@@ -86,12 +86,15 @@ def test_a_large_singular_matrix_is_found_out_without_quadratic_work():
         Toeplitz(np.cos(0.3 * np.arange(100_000))).inv()
 
 
-def test_iteration_does_not_hide_a_singular_matrix():
-    A = so.Convolution([[0, -1, 0], [-1, 4, -1], [0, -1, 0]], (150, 150), boundary="wrap")
-    A = A + so.MultilevelToeplitz(np.zeros((299, 299))) @ A
+@pytest.mark.parametrize("drift", [0, 0.5])
+@pytest.mark.parametrize("dims", [(150, 150), (128, 97)])
+def test_iteration_does_not_hide_a_singular_matrix(dims, drift):
+    kernel = [[0, -1, 0], [-1 - drift, 4, -1 + drift], [0, -1, 0]]
+    A = so.Convolution(kernel, dims, boundary="wrap")
+    A = A + so.MultilevelToeplitz(np.zeros([2 * n - 1 for n in dims])) @ A
     b = A @ np.random.default_rng(0).standard_normal(A.dims)
-    with pytest.raises(so.SingularMatrixError):
-        solve(A, b)
+    with pytest.raises(so.SingularMatrixError, match=r"null vector|condition number"):
+        solve(A, b, method="gmres" if drift else "cg")
 
 
 @pytest.mark.parametrize(("jitter", "dtype"), [(1e-12, np.float64), (2e-5, np.float32)])

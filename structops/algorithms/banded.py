@@ -42,7 +42,7 @@ def probe_band(apply: RowMap, n: int, lower: int, upper: int, dtype: np.dtype) -
 
 
 def _routine(name: str, array: Array) -> Callable[..., tuple[Array, ...]]:
-    return get_lapack_funcs(name, (array,))  # type: ignore[no-any-return]
+    return get_lapack_funcs(name, (array,))
 
 
 class BandedCholesky(Factors):

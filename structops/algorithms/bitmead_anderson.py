@@ -20,7 +20,7 @@ to that, then
 The same lines with R^H and H give X and E. These are the two *sides*; a Hermitian R has only one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -157,8 +157,8 @@ def _changed(inverse: _Inverse, changes: list[Array], signs: Array) -> _Inverse:
 
 
 def _split(middle: Array, bases: list[Array]) -> tuple[list[Array], Array]:
-    """T, T' and signs M with middle = T M T'^H, and the columns of each basis times T orthogonal."""
-    triangles = [np.linalg.qr(basis, mode="r") for basis in bases]
+    """T, T' and signs M with middle = T M T'^H, and each basis times its T orthogonal."""
+    triangles: list[Any] = [np.linalg.qr(basis, mode="r") for basis in bases]
     core = triangles[0] @ middle @ triangles[-1].conj().T
     if len(bases) == 1:
         values, u = np.linalg.eigh(core)

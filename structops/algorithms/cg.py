@@ -6,7 +6,7 @@ p. Steepest descent takes p = M r; conjugate gradients adds the multiple of the 
 the two conjugate, and needs the square root as many steps.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from structops.algorithms.iteration import Iteration
 from structops.support.arrays import Array, RowMap, add_multiple, norms, real_dots
@@ -17,7 +17,8 @@ class NotPositiveDefinite(Breakdown):
     """A direction of zero or negative curvature turned up."""
 
 
-class ConjugateGradients(NamedTuple):
+@dataclass(frozen=True)
+class ConjugateGradients:
     """A cycle of the method on a Hermitian positive definite A.
 
     With `squared`, A may be any nonsingular matrix: the method runs on A A^H u = b and keeps only

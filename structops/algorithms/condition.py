@@ -11,9 +11,8 @@ import math
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from structops.algorithms.factors import Factors
 from structops.algorithms.system import PROMISED, System
-from structops.support.arrays import EPS, Array, eps_of, safe_norms
+from structops.support.arrays import EPS, Array, RowMap, eps_of, safe_norms
 from structops.support.errors import warn
 
 #: A bound on the condition number below this makes an estimate unnecessary.
@@ -59,11 +58,11 @@ def unit(x: Array) -> Array:
     return x / safe_norms(x)[:, None]
 
 
-def finds_null_vector(system: System, factors: Factors, start: Array) -> bool:
+def finds_null_vector(system: System, solve: RowMap, start: Array) -> bool:
     """Whether v <- v - M^-1 A v, from `start`, ends at a vector that proves A singular.
 
-    The step keeps the null vectors of A and shrinks the rest. It works with factors M that are too
-    poor to solve with, and with those of a shifted matrix.
+    The step keeps the null vectors of A and shrinks the rest. `solve` applies M^-1. It may come
+    from factors too poor to solve with, from those of a shifted matrix, or from an iteration.
     """
     v, before = unit(start), math.inf
     for _ in range(_POLISHING_STEPS):
@@ -73,5 +72,5 @@ def finds_null_vector(system: System, factors: Factors, start: Array) -> bool:
             return True
         if not size < 0.9 * before:
             break
-        v, before = unit(v - factors.solve(image)), size
+        v, before = unit(v - solve(image)), size
     return False

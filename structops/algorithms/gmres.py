@@ -6,7 +6,7 @@ even when the preconditioner is a poor factorisation that is applied with large 
 (M. Arioli, I. S. Duff, S. Gratton and S. Pralet, SIAM J. Sci. Comput. 29, 2007).
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -20,7 +20,8 @@ RESTART = 80
 _BASIS_ENTRIES = 2**27
 
 
-class Gmres(NamedTuple):
+@dataclass(frozen=True)
+class Gmres:
     """A cycle of the method, on all rows in step."""
 
     precondition: RowMap | None = None
@@ -37,7 +38,7 @@ class Gmres(NamedTuple):
         for j in range(length):
             if self.precondition is not None:
                 directions[:, j] = self.precondition(basis[:, j])
-            w, column = iteration.apply(directions[:, j])[:, None], 0
+            w, column = iteration.apply(directions[:, j])[:, None], np.zeros((), r.dtype)
             for _ in range(2):  # Gram-Schmidt twice is enough.
                 along = (w.conj() @ basis[:, : j + 1].mT).conj()
                 w, column = w - along @ basis[:, : j + 1], column + along[:, 0]

@@ -61,7 +61,7 @@ class Iteration:
         else:
             self.x[rows] = start[rows]
             r = self._true_residuals(rows)
-        before = np.inf
+        before: Array | float = np.inf
         while True:
             now = self.residuals[rows]
             going = (now > self.goals(rows, norms(self.x)[rows])) & (now < _PROGRESS * before)

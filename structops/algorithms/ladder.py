@@ -226,7 +226,7 @@ class Ladder:
             start = factors.solve(probe)
             if sturdy and not norms(start)[0] * system.extent * EPS < norms(probe)[0]:
                 return math.inf
-            if finds_null_vector(system, factors, start):
+            if finds_null_vector(system, factors.solve, start):
                 return math.inf
             raise Breakdown(f"it {_stalled(outcome)}")
 
@@ -236,7 +236,8 @@ class Ladder:
         v = unit(outcome.x)
         y = self._solve_on(rung, factors, v, True).x if rung.gmres else factors.solve(v, True)
         condition = max(system.extent * norms(y)[0], condition / norms(probe)[0])
-        if condition > warning_limit(np.dtype(float)) and finds_null_vector(system, factors, v):
+        suspect = condition > warning_limit(np.dtype(float))
+        if suspect and finds_null_vector(system, factors.solve, v):
             return math.inf
         return float(condition) if condition >= 0 else math.inf
 

@@ -60,9 +60,8 @@ class CirculantPreconditioner:
         if margins is None:
             self.fourier = _transform(dims, stencil.taps.dtype)
         else:
-            self.fourier = padded_transform(
-                tuple(map(operator.add, dims, margins)), stencil.taps.dtype
-            )
+            lengths = tuple(map(operator.add, dims, margins))
+            self.fourier = padded_transform(lengths, stencil.taps.dtype)
         values = tapered(stencil, dims, kind).spectrum(self.fourier)
         self.gain = reciprocals(np.abs(values) if definite else values)
 

@@ -7,7 +7,8 @@ are the same for the adjoint of T, then
     T^-1 = L(a E^-1) L(a')^H - L(Z b F^-1) L(Z b')^H.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,9 +96,9 @@ def _definite(blocks: Array) -> bool:
     return True
 
 
-def block_quotient(denominator: Array, numerator: Array, gesv: object) -> Array:
+def block_quotient(denominator: Array, numerator: Array, gesv: Callable[..., Any]) -> Array:
     """denominator^-1 numerator, by the LAPACK routine given: the recursions call this a lot."""
-    *_, quotient, info = gesv(denominator, numerator)  # type: ignore[operator]
+    *_, quotient, info = gesv(denominator, numerator)
     if info:
         raise Breakdown(_SINGULAR_MINOR)
     return quotient

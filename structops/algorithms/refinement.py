@@ -32,10 +32,8 @@ def refine(system: System, factors: Factors, b: Array, adjoint: bool = False) ->
         r = b[rows] - system.apply(trial, adjoint)
         sizes = norms(r)
         new = system.backward_errors(sizes, trial, b_norms[rows])
-        better, going = (
-            new < errors[rows],
-            (new < _CONTRACTION * errors[rows]) & (new > TARGET * EPS),
-        )
+        better = new < errors[rows]
+        going = (new < _CONTRACTION * errors[rows]) & (new > TARGET * EPS)
         kept = rows[better]
         x[kept], residuals[kept], errors[kept] = trial[better], sizes[better], new[better]
         rows, r = rows[going], r[going]

@@ -65,10 +65,10 @@ class _Doubling(ABC):
     """
 
     sides = 2
-    leaf_steps: int
 
     def __init__(self, diagonals: Array) -> None:
         n = (len(diagonals) + 1) // 2
+        self.leaf_steps = LEAF_STEPS if diagonals.ndim == 1 else BLOCK_LEAF_STEPS
         self.reflection = np.empty_like(diagonals[: n - 1])
         self.pivots = np.empty_like(diagonals[:n])
         self.pivots[0] = self.backward_pivot = diagonals[n - 1]
@@ -123,10 +123,6 @@ class _Scalar(_Doubling):
     The window shrinks by an entry each step while the column grows by one, so a step is one loop
     of fixed length. The bottom row stays in place and the top row slides left under it.
     """
-
-    @property
-    def leaf_steps(self) -> int:  # type: ignore[override]
-        return LEAF_STEPS
 
     def _tapes(self, window: Array, done: int) -> tuple[Array, Array]:
         k = window.shape[2]
@@ -212,10 +208,6 @@ def _rotate(
 
 class _Block(_Doubling):
     """The leaf of `_Scalar` with blocks for entries, its two tapes interleaved."""
-
-    @property
-    def leaf_steps(self) -> int:  # type: ignore[override]
-        return BLOCK_LEAF_STEPS
 
     def _leaf(self, window: Array, done: int) -> Array:
         p, k = len(window) // 2, window.shape[2]

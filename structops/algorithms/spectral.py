@@ -51,7 +51,7 @@ class Diagonalised(Factors):
         return np.abs(self.values)
 
     @cached
-    def inverse_norm(self) -> float:  # type: ignore[override]
+    def inverse_norm(self) -> float:
         least = float(self.sizes.min())
         return 1 / least if least else math.inf
 

@@ -81,7 +81,8 @@ class Axis:
 
     def _runs(self, level: int, size: int, block: int) -> list[tuple[int, ...]]:
         """Depth first, so that each block is finished while it is in cache."""
-        runs, start, count = [], block * size, 1
+        runs: list[tuple[int, ...]] = []
+        start, count = block * size, 1
         for depth in range(level, len(self._radices)):
             radix = self._radices[depth]
             place = self._places[depth] + block * count * max(radix - 1, 1)
@@ -128,7 +129,7 @@ def _roots(numerators: Array, denominator: int) -> Array:
     """exp(2 pi i numerators / denominator), to the last bit: whole quarter turns are exact."""
     quarters, rest = np.divmod(4 * numerators + denominator // 2, denominator)
     angles = (rest - denominator // 2) * (np.pi / 2 / denominator)
-    return np.exp(1j * angles) * np.array([1, 1j, -1, -1j])[quarters % 4]  # type: ignore[no-any-return]
+    return np.exp(1j * angles) * np.array([1, 1j, -1, -1j])[quarters % 4]
 
 
 @kernel
@@ -208,10 +209,8 @@ def _pass_of_5(z: Array, i: int, stop: int, m: int, twiddles: Array, k: int, inv
             if not inverse:
                 b, c, d, e = b * w1, c * w2, d * w3, e * w4
             outer, inner, u, v = b + e, c + d, times_i(b - e), times_i(c - d)
-            near, far = (
-                a + _COSINE_1 * outer + _COSINE_2 * inner,
-                a + _COSINE_2 * outer + _COSINE_1 * inner,
-            )
+            near = a + _COSINE_1 * outer + _COSINE_2 * inner
+            far = a + _COSINE_2 * outer + _COSINE_1 * inner
             u, v = sine_1 * u + sine_2 * v, sine_2 * u - sine_1 * v
             b, c, d, e = near + u, far + v, far - v, near - u
             if inverse:

@@ -73,7 +73,8 @@ class Spectral(Convolver):
         return fourier, stencil.spectrum(fourier)
 
     def __call__(self, x: Array) -> Array:
-        return apply_gain(*self.table(x.dtype), x, self.dimsd)
+        fourier, gain = self.table(x.dtype)
+        return apply_gain(fourier, gain, x, self.dimsd)
 
 
 class Blockwise(Convolver):

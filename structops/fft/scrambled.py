@@ -37,23 +37,19 @@ _RUN = 128
 
 
 class Scrambled(Transform):
-    """It works in double precision. Real data is folded along the last axis, and so `wrap` is -1."""
+    """It works in double precision. Real data is folded along the last axis, so `wrap` is -1."""
 
     def __init__(self, lengths: Shape, real: bool) -> None:
         self.lengths, self.real, self._dtype = lengths, real, np.dtype(float if real else complex)
+        self.wrap = -1 if real and not isinstance(self, RealPeriodic) else 1
         self._pieces = self._split(lengths[-1])
         self._shape = (*lengths[:-1], sum(piece.size for piece in self._pieces))
         self._size, self._lines = math.prod(self._shape), math.prod(lengths[:-1])
-        self._axes = [
-            Axis(n, math.prod(self._shape[k + 1 :]), 0) for k, n in enumerate(lengths[:-1])
-        ]
+        strides = (math.prod(self._shape[k:]) for k in range(1, len(lengths)))
+        self._axes = [Axis(n, stride, 0) for n, stride in zip(lengths, strides)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _shared, (type(self), self.lengths, self.real)
-
-    @property
-    def wrap(self) -> int:  # type: ignore[override]
-        return -1 if self.real else 1
+        return _shared, (self.lengths, self.real, self.wrap == 1)
 
     def _split(self, n: int) -> list[Axis]:
         """The transforms that lie end to end along the last axis of a spectrum."""
@@ -71,7 +67,7 @@ class Scrambled(Transform):
         for axis in range(-len(lines), -1):
             z[(..., slice(x.shape[axis], None)) + (slice(None),) * (-1 - axis)] = 0
         data, flat = np.ascontiguousarray(x, self._dtype).ravel(), z.ravel()
-        data.setflags(False)  # Or the kernel would be compiled for writable data too.
+        data.setflags(write=False)  # Or the kernel would be compiled for writable data too.
         self._pack(data, flat, lines[-1])
         for piece in self._pieces:
             piece.run(flat, lines[-1], False)
@@ -114,8 +110,6 @@ class Scrambled(Transform):
 
 class RealPeriodic(Scrambled):
     """The transform of real data that wraps around without a change of sign."""
-
-    wrap = 1
 
     def _split(self, n: int) -> list[Axis]:
         pieces: list[Axis] = []
@@ -247,20 +241,20 @@ def _weigh(gain: Array, rows: Array) -> None:
             rows[k, 2 * j + 1] *= gain[j]
 
 
-@lru_cache(maxsize=64)
-def _kept(kind: type[Scrambled], lengths: Shape, real: bool) -> Scrambled:
+def _made(lengths: Shape, real: bool, periodic: bool) -> Scrambled:
     keep_heap_warm()
-    return kind(lengths, real)
+    return (RealPeriodic if periodic else Scrambled)(lengths, real)
 
 
+_kept = lru_cache(maxsize=64)(_made)
 _in_use: WeakValueDictionary[tuple[object, ...], Scrambled] = WeakValueDictionary()
 
 
-def _shared(kind: type[Scrambled], lengths: Shape, real: bool) -> Scrambled:
-    key = kind, lengths, real
+def _shared(lengths: Shape, real: bool, periodic: bool) -> Scrambled:
+    key = lengths, real, periodic and real
     if max(lengths) <= _KEPT_LENGTH:
         return _kept(*key)
-    return _in_use.get(key) or _in_use.setdefault(key, kind(lengths, real))
+    return _in_use.get(key) or _in_use.setdefault(key, _made(*key))
 
 
 def padded_transform(least: Shape, dtype: np.dtype) -> Transform:
@@ -269,7 +263,7 @@ def padded_transform(least: Shape, dtype: np.dtype) -> Transform:
     if is_single(dtype) and len(least) > 2 and math.prod(least) > _SINGLE_POINTS:
         return transform(tuple(map(fast_length, least)), real)
     lengths = [smooth_length(n, 1) for n in least[:-1]]
-    return _shared(Scrambled, (*lengths, smooth_length(least[-1], GRAIN << real)), real)
+    return _shared((*lengths, smooth_length(least[-1], GRAIN << real)), real, periodic=False)
 
 
 def is_quick(lengths: Shape) -> bool:
@@ -283,5 +277,5 @@ def periodic_transform(lengths: Shape, dtype: np.dtype) -> Transform:
     """The fastest transform of exactly these lengths."""
     real = dtype.kind == "f"
     if math.prod(lengths) >= PERIODIC_POINTS and is_quick(lengths):
-        return _shared(RealPeriodic if real else Scrambled, lengths, real)
+        return _shared(lengths, real, periodic=True)
     return transform(lengths, real)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,10 +123,8 @@ class Stencil(NamedTuple):
         if out.size:
             for piece in itertools.product(*map(_laps, self.first, self.taps.shape, lengths)):
                 source, target, laps = zip(*piece)
-                part = out[target]
-                (np.subtract if wrap < 0 and laps[-1] % 2 else np.add)(
-                    part, self.taps[source], part
-                )
+                combine = np.subtract if wrap < 0 and laps[-1] % 2 else np.add
+                combine(out[target], self.taps[source], out[target])
         return out
 
     def spectrum(self, fourier: Transform) -> Array:
@@ -167,7 +165,7 @@ class Stencil(NamedTuple):
     def separated(self) -> "list[Stencil] | None":
         """One stencil for each axis whose outer product is this one, up to rounding, or None."""
         taps = in_double(self.taps)
-        peak = np.unravel_index(np.abs(taps).argmax(), taps.shape)
+        peak: Any = np.unravel_index(np.abs(taps).argmax(), taps.shape)
         lines = [taps[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(taps.ndim)]
         lines = [line / (taps[peak] or 1) for line in lines]
         miss = largest(taps - taps[peak] * reduce(np.multiply.outer, lines))

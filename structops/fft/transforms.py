@@ -65,10 +65,9 @@ class Transform:
         return self._forward_rest(self._forward_first(x), slice(None))
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
-        """The leading `shape` of the signal, less its first `skip` columns. It uses up `spectrum`."""
-        return self._inverse_first(self._inverse_rest(spectrum, slice(None), shape), shape)[
-            ..., skip:
-        ]
+        """The leading `shape` of the signal, from column `skip` on. It uses up `spectrum`."""
+        half = self._inverse_rest(spectrum, slice(None), shape)
+        return self._inverse_first(half, shape)[..., skip:]
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
         """`inverse(forward(x) * gain, shape)`, in slabs that stay in cache in between."""

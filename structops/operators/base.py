@@ -525,7 +525,7 @@ class Inverse(Operator):
         return Slogdet(sign if self._is_adjoint else np.conj(sign), -logabsdet)
 
     def _preconditioner(self, kind: str) -> Operator:
-        return self.inv()  # type: ignore[no-any-return]
+        return self.inv()
 
 
 class Foreign(Operator):
@@ -577,5 +577,5 @@ class Foreign(Operator):
         return costs.sweep(self.dtype, self.shape[0] * self.shape[1])
 
     @cached
-    def _has_adjoint(self) -> bool:  # type: ignore[override]
+    def _has_adjoint(self) -> bool:
         return self.is_matrix or foreign.has_adjoint(self.source)

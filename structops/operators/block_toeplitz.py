@@ -66,7 +66,8 @@ class BlockToeplitz(Displaced):
         p, q = blocks.shape[1:]
         Operator.__init__(self, blocks.dtype, (n * q,), (m * p,))
         self._counts, self._block = (m, n), q
-        marks = Stencil(blocks.any(axis=(1, 2)), (origin,)).within((n,), (m,)).trimmed()
+        used = np.asarray(blocks.any(axis=(1, 2)))
+        marks = Stencil(used, (origin,)).within((n,), (m,)).trimmed()
         self._stencil = Stencil(blocks, (origin, 0, 0))
         self._stencil = self._window(marks.first[0], marks.last[0])
 

@@ -93,7 +93,7 @@ def as_kernel(kernel: Any) -> Array:
     kernel = np.atleast_1d(frozen_copy(kernel, "kernel"))
     if not kernel.size:
         raise ValueError(f"kernel must not be empty; got shape {kernel.shape}")
-    return kernel  # type: ignore[no-any-return]
+    return kernel
 
 
 def check_mode(mode: str | None, boundary: str) -> str:
@@ -121,12 +121,8 @@ def check_axes(axes: Any, kernel: Array, dims: Shape) -> Shape:
             )
         return tuple(range(ndim))
     given = as_integers(axes, "axes")
-    in_range = all(-ndim <= axis < ndim for axis in given)
-    if (
-        not in_range
-        or len({axis % ndim for axis in given}) != len(given)
-        or len(given) != kernel.ndim
-    ):
+    distinct = {axis % ndim for axis in given if -ndim <= axis < ndim}
+    if not len(distinct) == len(given) == kernel.ndim:
         raise ValueError(
             f"axes must be {kernel.ndim} different axes of the {ndim}-D data, one for each axis of "
             f"the kernel; got {axes!r}"

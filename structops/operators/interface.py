@@ -22,7 +22,7 @@ _DENSE_PIECE = 2**22
 _DENSE_EIGENVALUES = 64
 
 
-class Interface(LinearOperator):  # type: ignore[misc]
+class Interface(LinearOperator):
     #: Tells PyLops that there is no stored matrix to ask for.
     explicit = False
     #: Tells PyLops that the operator is linear over the complex numbers.

@@ -187,7 +187,7 @@ class LowRankUpdate(Operator):
         return self._base._product_cost() + costs.sweep(self.dtype, 2 * self._left.size)
 
     @cached
-    def _magnitude(self) -> float:  # type: ignore[override]
+    def _magnitude(self) -> float:
         left, right = self._factors(self.dtype)
         term = float(np.linalg.norm(in_double(left), 2) * np.linalg.norm(in_double(right), 2))
         return max(self._norm, self._base._magnitude + term) if left.size else self._base._magnitude

@@ -68,7 +68,7 @@ class NonuniformFourier(Operator):
         sign = 1 if kind == 1 else -1
         plan = finufft.Plan(kind, dims, len(x), eps, sign, dtype.name, nthreads=workers())
         plan.setpts(*in_precision(self._points, dtype))
-        data = np.require(x, dtype, "CW").reshape(len(x), *(self.dimsd if kind == 1 else dims))
+        data = np.require(x, dtype, ["C", "W"]).reshape(-1, *(self.dimsd if kind == 1 else dims))
         return in_precision(plan.execute(data), x.dtype)
 
     def _apply(self, x: Array, adjoint: bool) -> Array:

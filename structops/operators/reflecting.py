@@ -38,9 +38,8 @@ class Reflecting(Stationary):
         return self._stencil.is_even()
 
     def _convolver_for(self, adjoint: bool) -> RowMap:
-        if adjoint:
-            return self._convolver.adjoint  # type: ignore[attr-defined, no-any-return]
-        return Extended(self._stencil, self.dims, "symmetric")
+        extended = Extended(self._stencil, self.dims, "symmetric")
+        return extended.adjoint if adjoint else extended
 
     def _adjoint(self) -> Operator:
         return self._conjugate() if self._is_even else super()._adjoint()

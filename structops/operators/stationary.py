@@ -1,7 +1,7 @@
 """Convolution operators: one stencil applied at every position, under some boundary condition."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import numpy as np
 
@@ -58,11 +58,9 @@ class Stationary(Operator):
             return self._adjoint_convolver(x.reshape(-1, *self.dimsd)).reshape(len(x), -1)
         return self._convolver(x.reshape(-1, *self.dims)).reshape(len(x), -1)
 
-    def _is_like(self, other: Operator) -> bool:
-        return isinstance(other, Stationary) and (self.dims, self.dimsd) == (
-            other.dims,
-            other.dimsd,
-        )
+    def _is_like(self, other: Operator) -> "TypeGuard[Stationary]":
+        alike = (self.dims, self.dimsd) == (other.dims, other.dimsd)
+        return alike and isinstance(other, Stationary)
 
     def _plus(self, other: Operator) -> Operator | None:
         if self._is_like(other) and other.boundary == self.boundary:
@@ -102,11 +100,11 @@ class Stationary(Operator):
         return float(np.abs(self._symbol).max())
 
     @cached
-    def _separated(self) -> "list[Stationary] | None":
+    def _separated(self) -> "list[Stationary]":
         """The 1-D operators whose Kronecker product this is, if the stencil is an outer product."""
         lines = self._stencil.separated() if len(self.dims) > 1 else None
         sides = zip(lines or (), self.dims, self.dimsd)
-        return lines and [self._of(line, (n,), (m,)) for line, n, m in sides]
+        return [self._of(line, (n,), (m,)) for line, n, m in sides]
 
     def _kronecker_method(self) -> Method | None:
         """The SVD of each factor. With it comes the pseudo-inverse, so any shape will do."""
@@ -119,7 +117,6 @@ class Stationary(Operator):
         )
 
     def _kronecker(self, shift: complex = 0) -> KroneckerSvd:
-        assert self._separated
         return KroneckerSvd([factor.todense() for factor in self._separated])
 
     def _methods(self) -> dict[str, Method]:
@@ -183,7 +180,7 @@ class ZeroBoundary(Stationary):
         return self._exactly_hermitian or super()._hermitian
 
     @cached
-    def _least(self) -> float:  # type: ignore[override]
+    def _least(self) -> float:
         """A section of a circulant has its field of values inside that of the circulant."""
         if self.dims != self.dimsd:
             return 0.0

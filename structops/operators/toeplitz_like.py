@@ -244,7 +244,7 @@ class ToeplitzLike(Displaced):
         return costs.sweep(self.dtype, 8 * self.shape[0] ** 2)
 
     @cached
-    def _magnitude(self) -> float:  # type: ignore[override]
+    def _magnitude(self) -> float:
         return self._given.magnitude()
 
     def _nearest_stencil(self) -> Stencil | None:
@@ -266,7 +266,7 @@ class ToeplitzGram(ToeplitzLike):
         self._parent, self._height, self._block = parent, p, q
 
     @cached
-    def _given(self) -> Generators:  # type: ignore[override]
+    def _given(self) -> Generators:
         (m, n), p, q = self._parent.shape, self._height, self._block
         dtype = np.result_type(self.dtype, float)
         first = unit_rows(n, 0, q, dtype)

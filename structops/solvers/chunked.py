@@ -60,17 +60,12 @@ def deconvolve_chunks(
     task = LeastSquares(convolution(item), reg, penalty, noise)
     y = y.rechunk(dict.fromkeys(axes, -1))  # A deconvolution couples all samples of an item.
     if weights is not None:
-        weights = (
-            weights
-            if is_dask(weights)
-            else da.from_array(as_weights(weights, y.shape), y.chunks, name=False)
-        )
+        if not is_dask(weights):
+            weights = da.from_array(as_weights(weights, y.shape), y.chunks, name=False)
         weights = da.broadcast_to(weights, y.shape).rechunk(y.chunks)
 
-    dtype, count = (
-        np.promote_types(task.dtype, floating_type(y.dtype)),
-        Layout(y.chunksize, axes).count,
-    )
+    dtype = np.promote_types(task.dtype, floating_type(y.dtype))
+    count = Layout(y.chunksize, axes).count
     choice = task.plan(None if weights is None else _with_a_gap(item), max(count, 1), dtype, run)
     solver = _ChunkSolver(task, axes, run)
     meta = np.empty((0,) * y.ndim, object)
@@ -101,7 +96,7 @@ def _with_a_gap(shape: Shape) -> Array:
 
 
 def _unknowns(part: Array) -> Array:
-    return part.item().x  # type: ignore[no-any-return]
+    return part.item().x
 
 
 class _ChunkSolver:
@@ -119,7 +114,8 @@ class _ChunkSolver:
         while len(_tasks) > _KEPT:
             _tasks.pop(next(iter(_tasks)), None)
         layout = Layout(y.shape, self.axes)
-        y, weights = (None if v is None else layout.to_items(v[None]).T for v in (y, weights))  # type: ignore[assignment]
+        y = layout.to_items(y[None]).T
+        weights = None if weights is None else layout.to_items(weights[None]).T
         with set_workers(1):  # Dask already runs a task on every core.
             if not task.is_factored and weights is None:
                 with first:
@@ -127,11 +123,7 @@ class _ChunkSolver:
                         task.solve(y[:, :1], None, None, Run(*self.options))
             solution = task.solve(y, weights, None, Run(*self.options))
         inputs = layout.resized(tuple(task.operator.dims[axis] for axis in self.axes))
-        x = (
-            inputs.from_items(solution.x.T).reshape(inputs.dims)
-            if y.size
-            else np.zeros(inputs.dims, solution.x.dtype)
-        )
+        x = inputs.from_items(solution.x.T) if y.size else solution.x
         part = np.empty((1,) * len(inputs.dims), object)
-        part.flat[0] = replace(solution, x=x)
+        part.flat[0] = replace(solution, x=x.reshape(inputs.dims))
         return part

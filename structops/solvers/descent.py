@@ -7,12 +7,13 @@ preconditioner leaves that range, and is used only where the solution is known t
 import math
 
 import numpy as np
+import scipy.sparse
 
 from structops.algorithms import costs
 from structops.algorithms.cg import ConjugateGradients, NotPositiveDefinite
 from structops.algorithms.iteration import Iteration
 from structops.algorithms.preconditioners import CirculantPreconditioner, reciprocals
-from structops.algorithms.spectral import CosineDiagonal
+from structops.algorithms.spectral import CosineDiagonal, Diagonalised
 from structops.algorithms.system import System
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
@@ -24,7 +25,7 @@ from structops.solvers.penalties import Roughness
 from structops.solvers.planner import Attempt, Route
 from structops.solvers.problem import Problem
 from structops.solvers.run import DEFAULT_STEPS, Run
-from structops.support.arrays import Array, RowMap, in_double, norms, ratio, squared
+from structops.support.arrays import Array, in_double, norms, ratio, squared
 from structops.support.caching import cached
 
 # Steps per unit of sqrt(condition) * log(2 / tolerance). Theory bounds it by 0.5.
@@ -138,25 +139,24 @@ class Descent(Route):
         problem, A, reg = self.problem, self.problem.operator, self.reg
         mean = 1.0 if problem.weights is None else float(problem.weights.mean())
         if isinstance(A, BlockToeplitz):
-            return A._correlations()._scaled(mean)._shifted(reg).preconditioner()
-        if isinstance(A, Stationary):
-            stencil = self._autocorrelation.with_taps(self._autocorrelation.taps * mean)
-        else:
-            stencil = problem.gram._nearest_stencil()
+            identity = scipy.sparse.eye_array(A.shape[1], dtype=A.dtype)
+            return (mean * A._correlations() + reg * identity).preconditioner()
+        own = self._autocorrelation if isinstance(A, Stationary) else None
+        stencil = own.with_taps(own.taps * mean) if own else problem.gram._nearest_stencil()
         penalty = problem.penalty.stencil
-        assert penalty is not None
+        assert stencil is not None and penalty is not None
         stencil = stencil.plus(penalty.with_taps(reg * penalty.taps))
         boundary = getattr(A, "boundary", None)
+        normal: Diagonalised
         if boundary == "wrap":
             normal = Circulant._of(stencil, A.dims)._diagonalised
-            inverse = normal.with_gain(reciprocals(normal.sizes))
         elif boundary == "reflect" and self._nearly_even:
             normal = CosineDiagonal(stencil, A.dims)
-            inverse = normal.with_gain(reciprocals(normal.sizes))
         else:  # A margin keeps opposite edges apart, which halves the steps.
             margins = stencil.reach if boundary else None
             inverse = CirculantPreconditioner(stencil, A.dims, "chan", True, margins)
-        return Mapped(inverse, problem.dtype, A.dims, A.dims)
+            return Mapped(inverse, problem.dtype, A.dims, A.dims)
+        return Mapped(normal.with_gain(reciprocals(normal.sizes)), problem.dtype, A.dims, A.dims)
 
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
         problem, reg = self.problem, self.reg

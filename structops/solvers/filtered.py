@@ -183,13 +183,13 @@ class Dense(Filtered):
 class Stacked(Dense):
     """With a general penalty: the unregularised problem for A on top of sqrt(reg) L."""
 
-    powers = 0.0  # type: ignore[assignment]
+    powers = 0.0
 
     @cached
-    def svd(self) -> Diagonalised:
+    def svd(self) -> KroneckerSvd:
         penalty = math.sqrt(self.reg) * self.problem.penalty.matrix()
         return KroneckerSvd([np.concatenate([self._matrix(), penalty])])
 
     def weighted(self, y: Array) -> Array:
-        rows = len(self.svd.lefts[0])  # type: ignore[attr-defined]
+        rows = len(self.svd.lefts[0])
         return np.pad(super().weighted(y), [(0, 0), (0, rows - y.shape[1])])

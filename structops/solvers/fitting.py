@@ -59,12 +59,8 @@ class Fit:
         half = np.sqrt(scale) / np.sqrt(scales)  # Their ratio itself may be out of range.
         if start is not None:
             start = in_precision(start / half / half, y.dtype)
+        scaled = in_precision(y * scales, y.dtype)
         with run.presenting(lambda x: in_precision(x * half * half, y.dtype)):
-            attempt, route, reason = self.planner.solve(
-                in_precision(y * scales, y.dtype), start, run
-            )
-        x, residuals = (
-            in_precision(attempt.x * half * half, y.dtype),
-            attempt.residuals / scales[:, 0],
-        )
-        return attempt._replace(x=x, residuals=residuals), route, reason
+            attempt, route, reason = self.planner.solve(scaled, start, run)
+        x = in_precision(attempt.x * half * half, y.dtype)
+        return attempt._replace(x=x, residuals=attempt.residuals / scales[:, 0]), route, reason

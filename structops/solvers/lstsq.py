@@ -58,7 +58,8 @@ def lstsq(
         missing.
     reg : float, "gcv" or "discrepancy"
         The weight of the penalty, or the rule that chooses it: generalised cross-validation, or
-        the discrepancy principle, which needs `noise`.
+        the discrepancy principle, which needs `noise`. For a blur without a `penalty`, "gcv" also
+        cross-validates the gradient penalty and, if that predicts better, aims at its solution.
     penalty : {None, "gradient", "laplacian"} or operator
         L: the identity, the differences D between neighbours, ``D.H @ D``, or any operator. The
         differences are periodic if A is.
@@ -162,10 +163,10 @@ class LeastSquares:
         start = None if start is None else unfolding.unknowns(start)
         groups = _groups(None if weights is None else unfolding.data(weights))
         starts = [None if start is None else start[index] for _, index in groups]
-        reg, fits = self.reg, []
+        reg, fits, remark = self.reg, [], ""
         if self.rule:
             parts = [(self._problem(w, dtype), rows[index]) for w, index in groups]
-            reg, warm = choose_reg(parts, self.rule, self.noise, run)
+            reg, warm, remark = choose_reg(parts, self.rule, self.noise)
             starts = [given if found is None else found for given, found in zip(starts, warm)]
             fits = [Fit(problem, reg, len(data), run) for problem, data in parts]
 
@@ -187,7 +188,7 @@ class LeastSquares:
                 x[index] = attempt.x
         self.is_factored = True
         x = frame.unknowns(unfolding.restored(attempt.x if x is None else x))
-        return self._summary(x, results, reg, run)
+        return self._summary(x, results, reg, remark, run)
 
     def _fit(self, weights: Array | None, count: int, dtype: np.dtype, run: Run) -> Fit:
         if weights is None and dtype in self._unweighted:
@@ -196,7 +197,7 @@ class LeastSquares:
         return self._unweighted.setdefault(dtype, fit) if weights is None else fit
 
     def _summary(
-        self, x: Array, results: list[tuple[Attempt, Route, str]], reg: float, run: Run
+        self, x: Array, results: list[tuple[Attempt, Route, str]], reg: float, remark: str, run: Run
     ) -> Solution:
         attempts = [attempt for attempt, _, _ in results]
         attempt, route, reason = min(results, key=lambda r: (r[0].converged, r[1].direct))
@@ -210,14 +211,11 @@ class LeastSquares:
             )
         if not attempt.converged:
             run.warn_stopped(attempt.method, f"raise maxiter or rtol, or {remedy}")
-        if self.rule:
-            rule = "Cross-validation" if self.rule == "gcv" else "The discrepancy principle"
-            reason += f" {rule} chose reg."
         return Solution(
             x=x,
             method=attempt.method,
             direct=route.direct,
-            reason=reason,
+            reason=f"{reason} {remark}".rstrip(),
             converged=attempt.converged,
             iterations=len(run.history),
             history=np.array(run.history),

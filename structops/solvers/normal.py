@@ -11,6 +11,7 @@ A wide A has the smaller *dual* system: x = A^H u, with (A A^H + reg I) u = y.
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -76,9 +77,8 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
         return
     reach = min(max(own, extra), n - 1)
     if memory.fits((n, 3 * reach + 2), np.result_type(dtype, float)):
-        setup = costs.banded(dtype, n, reach, reach) + (2 * reach + 1) * (
-            product + costs.sweep(dtype, 30 * n) + 1e-5
-        )
+        probing = (2 * reach + 1) * (product + costs.sweep(dtype, 30 * n) + 1e-5)
+        setup = probing + costs.banded(dtype, n, reach, reach)
         yield "banded", setup, costs.banded_solve(dtype, n, 2 * reach), _banded
     if problem.weights is not None or (reg and penalty.resized(n) is None):
         return
@@ -86,33 +86,20 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
     transforms = costs.scipy_fft(dtype, n)
     if isinstance(A, Stationary) and (width := _edge_width(A, reach)) and 4 * width < n:
         setup = 2e-4 + 3 * transforms + costs.sweep(dtype, 300 * width**2)
-        yield (
-            "woodbury",
-            setup + costs.matmul(dtype, 50 * width, width, width),
-            5 * transforms,
-            _woodbury,
-        )
+        setup += costs.matmul(dtype, 50 * width, width, width)
+        yield "woodbury", setup, 5 * transforms, _woodbury
     if getattr(A, "boundary", "zero") != "zero":
         return
     if A._is_full and (not reg or penalty.is_identity):
         methods = _toeplitz(problem, reg)._methods()
         for name in ("levinson", "schur", "banded"):
-            if name in methods:
-                yield (
-                    name,
-                    methods[name].cost(1) + 2e-4,
-                    methods[name].per_solve,
-                    partial(_inverted, name),
-                )
+            if method := methods.get(name):
+                yield name, method.cost(1) + 2e-4, method.per_solve, partial(_inverted, name)
     p, q = _block_shape(A)
     rank = 2 * (p + q) + 2 * extra * (reg > 0)
     setup = costs.bitmead_anderson(dtype, n, rank, 1) + 6 * rank * product
-    yield (
-        "bitmead-anderson",
-        setup,
-        2 * (rank + q) * costs.fft(dtype, 2 * n / q),
-        partial(_superfast, rank),
-    )
+    per_solve = 2 * (rank + q) * costs.fft(dtype, 2 * n / q)
+    yield "bitmead-anderson", setup, per_solve, partial(_superfast, rank)
 
 
 def _block_shape(A: Operator) -> tuple[int, int]:
@@ -150,9 +137,8 @@ def _cholesky(problem: Problem, reg: float) -> RowMap:
 
 def _banded(problem: Problem, reg: float) -> RowMap:
     n = problem.operator.shape[1]
-    reach = min(
-        n - 1, max(_gram_reach(problem.operator) or 0, (reg and problem.penalty.reach) or 0)
-    )
+    reaches = _gram_reach(problem.operator), problem.penalty.reach if reg else 0
+    reach = min(n - 1, max(reach or 0 for reach in reaches))
     band = probe_band(problem.normal(reg)._product, n, reach, reach, problem.dtype)
     return banded(band, reach, True).solve
 
@@ -175,9 +161,9 @@ def _woodbury(problem: Problem, reg: float) -> RowMap:
 
 def _toeplitz(problem: Problem, reg: float) -> Operator:
     normal = problem.normal(reg)
-    return (
-        Toeplitz._of(normal._stencil, normal.dims) if isinstance(normal, ZeroBoundary) else normal
-    )
+    if isinstance(normal, ZeroBoundary):
+        return Toeplitz._of(normal._stencil, normal.dims)
+    return normal
 
 
 def _inverted(name: str, problem: Problem, reg: float) -> RowMap:
@@ -229,7 +215,9 @@ class Normal(Route):
         problem, reg, (solve, condition) = self.given.double, self.reg, self._factors
         g = problem.backproject(y)
         b_norms, norm = norms(g), problem.normal_norm(reg)
-        r, u, x, last_change = y, 0, 0, math.inf
+        u: Any = 0
+        x: Any = 0
+        r, last_change = y, math.inf
         while True:
             if self.dual:
                 step = solve(r - reg * u)

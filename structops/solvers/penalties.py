@@ -1,5 +1,6 @@
 """The penalty ||L x||^2 of a least-squares problem, and what the routes need to know of it."""
 
+import math
 from functools import reduce
 from typing import Any
 
@@ -48,10 +49,10 @@ class Penalty:
         return Stencil(np.ones((1,) * len(self.dims), self.dtype), (0,) * len(self.dims))
 
     def product_cost(self) -> float:
-        return costs.sweep(self.dtype, 2 * np.prod(self.dims))
+        return costs.sweep(self.dtype, 2 * math.prod(self.dims))
 
     def matrix(self) -> Array:
-        return np.eye(np.prod(self.dims, dtype=int))
+        return np.eye(math.prod(self.dims))
 
     def commutes_with(self, A: Stationary) -> bool:
         """Whether the transform that diagonalises A does the same for L^H L."""
@@ -101,10 +102,10 @@ class Roughness(Penalty):
     def stencil(self) -> Stencil:
         ndim = len(self.dims)
         taps = np.zeros((3,) * ndim, self.dtype)
+        central_line = (slice(None),) + (1,) * (ndim - 1)
         for axis, n in enumerate(self.dims):
-            taps.swapaxes(0, axis)[(slice(None),) + (1,) * (ndim - 1)] += np.array([-1, 2, -1]) * (
-                n > 1
-            )
+            if n > 1:
+                taps.swapaxes(0, axis)[central_line] += [-1, 2, -1]
         laplacian = Stencil(taps, (1,) * ndim)
         return laplacian if self.order == 1 else laplacian.autocorrelation()
 
@@ -125,7 +126,7 @@ class Roughness(Penalty):
     def powers(self, A: Any) -> Array:
         frequencies = A._diagonalised.frequencies()
         waves = (4 * np.sin(np.pi * (f - np.round(f))) ** 2 for f in frequencies)
-        return reduce(np.add, waves) ** self.order  # type: ignore[no-any-return]
+        return reduce(np.add, waves) ** self.order
 
     def resized(self, n: int) -> Penalty | None:
         return None if self.periodic else Roughness((n,), self.dtype, self.order, False)
@@ -161,7 +162,7 @@ class Custom(Penalty):
         return 2 * self.operator._product_cost()
 
     def matrix(self) -> Array:
-        return self.operator._in_double().todense()  # type: ignore[no-any-return]
+        return self.operator._in_double().todense()
 
     def commutes_with(self, A: Stationary) -> bool:
         L = self.operator

@@ -9,7 +9,7 @@ from structops.algorithms.spectral import Diagonalised
 from structops.operators.base import Operator, Sum
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.stationary import Stationary
-from structops.solvers.penalties import Penalty, make_penalty
+from structops.solvers.penalties import Custom, Penalty, make_penalty
 from structops.support.arrays import Array, balancing_scale, eps_of, in_precision, norms
 from structops.support.caching import cached
 
@@ -32,6 +32,7 @@ class Problem:
         dtype: np.dtype,
         reg: float = 0.0,
     ) -> None:
+        self._arguments = A, weights, dtype
         self.penalty: Penalty = make_penalty(penalty, A, dtype)
         self.precision = np.finfo(dtype).dtype
         heaviest = 1.0 if weights is None else float(weights.max()) or 1.0
@@ -50,6 +51,10 @@ class Problem:
         #: Those of the routes that serve every reg, by the name of the method.
         self.decompositions: dict[str, Diagonalised] = {}
 
+    def with_penalty(self, name: str) -> "Problem":
+        A, weights, dtype = self._arguments
+        return Problem(A, weights, name, dtype)
+
     def scaled_reg(self, reg: float) -> float:
         root, factor = self.reg_scale
         return reg * root * factor * root
@@ -61,7 +66,7 @@ class Problem:
 
     @cached
     def _widened(self) -> "Problem":
-        penalty = self.penalty.operator if isinstance(self._given, Operator) else self._given  # type: ignore[attr-defined]
+        penalty = self.penalty.operator if isinstance(self.penalty, Custom) else self._given
         return Problem(self.operator, self.weights, penalty, np.dtype(float))
 
     @cached
@@ -85,9 +90,9 @@ class Problem:
         """A^H W A + reg L^H L, in the form whose products are fastest."""
         if not reg:
             return self.gram
-        if self.penalty.is_identity and isinstance(self.gram, Stationary | BlockToeplitz):
-            return self.gram._shifted(reg)  # type: ignore[return-value]
-        return Sum(((1, self.gram), (reg, self.penalty.gram)))
+        closed = self.penalty.is_identity and isinstance(self.gram, Stationary | BlockToeplitz)
+        shifted = self.gram._shifted(reg) if closed else None
+        return shifted or Sum(((1, self.gram), (reg, self.penalty.gram)))
 
     def normal_norm(self, reg: float) -> float:
         return max(self.gram._norm, reg * self.penalty.gram_norm if reg else 0)
@@ -112,7 +117,7 @@ class Problem:
 
     def noise(self, y: Array) -> Array:
         """The rounding error of `backproject`, below which no tolerance can go."""
-        return 4 * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)  # type: ignore[no-any-return]
+        return 4 * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)
 
     def tolerance(self, rtol: float | None) -> float:
         return TOLERANCES[self.precision == np.float32] if rtol is None else rtol

@@ -7,7 +7,7 @@ import numpy as np
 
 from structops.algorithms import costs
 from structops.algorithms.cg import ConjugateGradients, NotPositiveDefinite
-from structops.algorithms.condition import UNLUCKY, singular_limit, warning_limit
+from structops.algorithms.condition import UNLUCKY, finds_null_vector, singular_limit, warning_limit
 from structops.algorithms.gmres import Gmres
 from structops.algorithms.iteration import Cycle, Iteration
 from structops.algorithms.ladder import WITH_GMRES, Ladder, cheapest
@@ -15,7 +15,15 @@ from structops.algorithms.system import Outcome
 from structops.operators.base import Composite, Foreign, Operator
 from structops.solvers.planner import Attempt, Route
 from structops.solvers.run import DEFAULT_STEPS, Run
-from structops.support.arrays import Array, RowMap, balancing_scale, norms, probes, row_scales
+from structops.support.arrays import (
+    Array,
+    RowMap,
+    balancing_scale,
+    eps_of,
+    norms,
+    probes,
+    row_scales,
+)
 from structops.support.caching import cached
 from structops.support.errors import singular
 
@@ -145,9 +153,8 @@ class Iterated(Route):
             outcome, cycle, note = self._solve(b, start, run, budget / self.step_cost)
         converged, condition = outcome.converged, 0.0
         if converged and self.certify:
-            condition = self._condition(
-                cycle, b.dtype, min(budget / self.step_cost, max(_PROBE_BUDGET, 2 * outcome.steps))
-            )
+            steps = min(budget / self.step_cost, max(_PROBE_BUDGET, 2 * outcome.steps))
+            condition = self._condition(cycle, b.dtype, steps)
             converged = condition < math.inf or budget == math.inf
         x, residuals, errors = outcome.unscaled(self.scale, scales)[:3]
         return Attempt(x, self.method, residuals, errors, converged, condition, note)
@@ -178,22 +185,29 @@ class Iterated(Route):
     def _condition(self, cycle: Cycle, dtype: np.dtype, budget: float) -> float:
         """A lower estimate, or infinity if a random right-hand side cannot be solved for."""
         system = self.operator._system()
-        probe = probes(1, system.size).astype(dtype)
-        iteration = Iteration(
-            system, probe, UNLUCKY / math.sqrt(system.size), DEFAULT_STEPS, budget
-        )
-        try:
-            outcome = iteration.run(cycle)
-        except NotPositiveDefinite:  # The matrix is singular, or else indefinite.
-            outcome = iteration.halted()
-            if system.norm * norms(outcome.x)[0] < warning_limit(dtype):
-                outcome = iteration.run(
-                    Gmres(self._preconditioner and self._preconditioner._product)
-                )
+
+        def attempt(b: Array, rtol: float) -> Outcome:
+            iteration = Iteration(system, b, rtol, DEFAULT_STEPS, budget)
+            try:
+                return iteration.run(cycle)
+            except NotPositiveDefinite:  # The matrix is singular, or else indefinite.
+                outcome = iteration.halted()
+            if system.norm * norms(outcome.x)[0] > warning_limit(dtype) * norms(b)[0]:
+                return outcome
+            gmres = Gmres(self._preconditioner and self._preconditioner._product)
+            return Iteration(system, b, rtol, DEFAULT_STEPS, budget).run(gmres)
+
+        outcome = attempt(probes(1, system.size).astype(dtype), UNLUCKY / math.sqrt(system.size))
         image = norms(system.apply(outcome.x, False))[0]
         condition = float(system.norm * norms(outcome.x)[0] / image) if image else math.inf
         if condition > singular_limit(self.operator.dtype):
             raise singular(f"its condition number is above {singular_limit(dtype):.0e}")
+        if outcome.converged and condition < warning_limit(dtype):
+            return condition
+        noise = 2 * eps_of(dtype) * system.extent  # That of A v, which no solve can remove.
+        with np.errstate(all="ignore"):
+            if finds_null_vector(system, lambda b: attempt(b, noise / norms(b)[0]).x, outcome.x):
+                raise singular("the iteration found a null vector")
         return condition if outcome.converged else math.inf
 
 

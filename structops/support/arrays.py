@@ -56,8 +56,8 @@ def real_dots(x: Array, y: Array) -> Array:
     n = x.shape[-1]
     if n <= 2 * _DOT_BLOCK:
         return np.vecdot(x, y).real
-    whole = n - n % _DOT_BLOCK
-    blocks = (v[..., :whole].reshape(*v.shape[:-1], -1, _DOT_BLOCK) for v in (x, y))
+    count, whole = n // _DOT_BLOCK, n - n % _DOT_BLOCK
+    blocks = (v[..., :whole].reshape(*v.shape[:-1], count, _DOT_BLOCK) for v in (x, y))
     return np.vecdot(*blocks).real.sum(axis=-1) + np.vecdot(x[..., whole:], y[..., whole:]).real
 
 

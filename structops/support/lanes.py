@@ -47,13 +47,13 @@ def teach(numba: Any, ir: Any) -> None:
     types, extending = numba.types, numba.extending
     doubles = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
 
-    class LanesType(types.Type):  # type: ignore[name-defined, misc]
+    class LanesType(types.Type):  # type: ignore[name-defined]
         pass
 
     lanes = LanesType("structops.Lanes")
 
     @extending.register_model(LanesType)
-    class _Model(extending.models.PrimitiveModel):  # type: ignore[name-defined, misc]
+    class _Model(extending.models.PrimitiveModel):  # type: ignore[name-defined]
         def __init__(self, manager: Any, kind: Any) -> None:
             super().__init__(manager, kind, doubles)
 
@@ -62,7 +62,7 @@ def teach(numba: Any, ir: Any) -> None:
             return isinstance(kind, wanted) if isinstance(wanted, type) else kind == wanted
 
         @numba.core.typing.templates.infer_global(function)
-        class _Typing(numba.core.typing.templates.AbstractTemplate):  # type: ignore[name-defined, misc]
+        class _Typing(numba.core.typing.templates.AbstractTemplate):
             def generic(self, given: Any, _: Any) -> Any:
                 fits = len(given) == len(arguments) and all(map(matches, given, arguments))
                 return result(*given) if fits else None
@@ -129,5 +129,5 @@ def teach(numba: Any, ir: Any) -> None:
     def _transposed(builder: Any, *rows: Any) -> Any:
         for _ in range(2):
             halves = ([0, 2, 4, 6], [1, 3, 5, 7])
-            rows = tuple(pairs(builder, *rows[k : k + 2], h) for h in halves for k in (0, 2))
+            rows = tuple(pairs(builder, rows[k], rows[k + 1], h) for h in halves for k in (0, 2))
         return numba.core.cgutils.pack_array(builder, rows)
