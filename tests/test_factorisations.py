@@ -12,6 +12,7 @@ from statsmodels.tsa.stattools import levinson_durbin as their_levinson_durbin
 
 import structops as so
 from structops.algorithms import bitmead_anderson, levinson, schur, triangular
+from structops.fft import scrambled
 
 both_fields = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 SQUARE = ["toeplitz", "toeplitz_hermitian", "block_toeplitz", "block_toeplitz_hermitian"]
@@ -31,6 +32,7 @@ def assert_bare_inverse(A, dense, method, tolerance=1e-13):
 @pytest.mark.parametrize("name", SQUARE)
 @pytest.mark.parametrize("method", ["schur", "bitmead-anderson"])
 def test_doubling_down_to_tiny_leaves(method, name, dtype, monkeypatch):
+    monkeypatch.setattr(scrambled, "PADDED_POINTS", 0)
     monkeypatch.setattr(schur, "LEAF_STEPS", 3)
     monkeypatch.setattr(schur, "BLOCK_LEAF_STEPS", 2)
     monkeypatch.setattr(bitmead_anderson, "LEAF_SIZE", 4)

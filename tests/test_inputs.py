@@ -108,7 +108,7 @@ def test_real_and_complex_mix():
 
 
 def test_masked_entries_are_never_read():
-    masked = np.ma.array(B, mask=B == 9)
+    masked = np.ma.array(B, mask=B == 9, copy=True)
     for attempt in (Toeplitz, Toeplitz(C).matvec, lambda b: solve(Toeplitz(C), b)):
         with pytest.raises(ValueError, match="masked"):
             attempt(masked)

@@ -22,8 +22,11 @@ LARGEST = 1200
 
 def solve_in_one_pass(diagonals: Array, y: Array) -> tuple[Array, float, float] | None:
     """x, the norm of its residual and a bound on its backward error, or None if in any doubt."""
-    x, work = split(np.zeros_like(y)), split(np.zeros(2 * len(y), y.dtype))
-    residual, error, condition = _solve(split(diagonals[::-1]), split(y), x, work, len(y))
+    n = len(y)
+    if not abs(diagonals[n]) < abs(diagonals[n - 1]):  # It would fail at once, so is not compiled.
+        return None
+    x, work = split(np.zeros_like(y)), split(np.zeros(2 * n, y.dtype))
+    residual, error, condition = _solve(split(diagonals[::-1]), split(y), x, work, n)
     if error <= ACCEPTED * EPS and condition < HARMLESS:
         return join(x), residual, error
     return None

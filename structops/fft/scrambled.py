@@ -24,8 +24,8 @@ from structops.support.compiler import get, kernel, put
 from structops.support.lanes import WIDTH, load, store
 from structops.support.memory import aligned_empty, keep_heap_warm
 
-# A periodic convolution of fewer points is not worth loading the compiler for.
-PERIODIC_POINTS = 2**13
+# Fewer points than these are not worth loading the compiler for.
+PADDED_POINTS, PERIODIC_POINTS = 2**7, 2**13
 # Volumes this large are bound by memory, so SciPy in single precision is the faster for singles.
 _SINGLE_POINTS = 2**22
 # Transforms of up to this many points on an axis are kept, with their twiddle factors.
@@ -259,8 +259,8 @@ def _shared(lengths: Shape, real: bool, periodic: bool) -> Scrambled:
 
 def padded_transform(least: Shape, dtype: np.dtype) -> Transform:
     """The fastest transform of at least these lengths, for a convolution that does not wrap."""
-    real = dtype.kind == "f"
-    if is_single(dtype) and len(least) > 2 and math.prod(least) > _SINGLE_POINTS:
+    real, points = dtype.kind == "f", math.prod(least)
+    if points < PADDED_POINTS or (points > _SINGLE_POINTS and len(least) > 2 and is_single(dtype)):
         return transform(tuple(map(fast_length, least)), real)
     lengths = [smooth_length(n, 1) for n in least[:-1]]
     return _shared((*lengths, smooth_length(least[-1], GRAIN << real)), real, periodic=False)
