@@ -117,3 +117,26 @@ def test_set_workers_limits_the_threads():
     assert threads.workers() == default
     with pytest.raises(ValueError, match="at least 1"), so.set_workers(0):
         pass
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize(
+    ("n", "taps", "mode", "center", "truncated"),
+    [
+        (8192, 300, "same", None, True),
+        (8191, 300, "same", None, False),
+        (9000, 1100, "same", 0, True),
+        (9000, 1100, "same", 1099, True),
+        (9000, 1200, "same", 0, False),
+        (9000, 7, "valid", None, True),
+    ],
+)
+def test_the_gram_matrix_of_a_truncated_convolution(n, taps, mode, center, truncated, dtype):
+    rng = np.random.default_rng(0)
+    kernel, x = random(rng, taps, dtype), random(rng, n, dtype)
+    gram = so.Convolution(kernel, n, mode, center=center).gram()
+    assert (type(gram).__name__ == "_TruncatedGram") == truncated
+    first = taps - 1 if mode == "valid" else (taps - 1) // 2 if center is None else center
+    kept = np.zeros(n + taps - 1)
+    kept[first : n if mode == "valid" else first + n] = 1
+    assert_close(gram @ x, np.correlate(kept * np.convolve(x, kernel), kernel, "valid"), 1e-14)

@@ -66,6 +66,16 @@ class Scrambled(Transform):
         z = aligned_empty(shape)
         for axis in range(-len(lines), -1):
             z[(..., slice(x.shape[axis], None)) + (slice(None),) * (-1 - axis)] = 0
+        return self._transformed(x, z, lines)
+
+    def forward_from(self, x: Array, row: int) -> Array:
+        shape, lines = _layout(self._shape, x.shape[:-1])
+        z = aligned_empty(shape)
+        z.fill(0)
+        moved = [(starts + row * z[0].size) % self._size for starts in lines[1:]]
+        return self._transformed(x, z, [lines[0], *moved])
+
+    def _transformed(self, x: Array, z: Array, lines: list[Array]) -> Array:
         data, flat = np.ascontiguousarray(x, self._dtype).ravel(), z.ravel()
         data.setflags(write=False)  # Or the kernel would be compiled for writable data too.
         self._pack(data, flat, lines[-1])

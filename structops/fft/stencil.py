@@ -130,7 +130,11 @@ class Stencil(NamedTuple):
     def spectrum(self, fourier: Transform) -> Array:
         """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
         stencil = self if fourier.real else self.with_taps(self.taps + 0j)
-        return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))
+        (length, *rest), count = fourier.lengths, len(self.taps)
+        if not rest or count >= length:
+            return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))
+        rows = Stencil(stencil.taps, (0, *self.origin[1:])).wrapped((count, *rest), fourier.wrap)
+        return fourier.forward_from(rows, self.first[0])  # Its rows of zeros need no transform.
 
     def matrix_spectrum(self, fourier: Transform) -> Array:
         """The same along the first axis only, for taps that are matrices. Frequency comes last."""

@@ -64,6 +64,12 @@ class Transform:
         """The spectrum of `x`, which is left as it is."""
         return self._forward_rest(self._forward_first(x), slice(None))
 
+    def forward_from(self, x: Array, row: int) -> Array:
+        """The same for one n-D array that begins at `row` of the first axis, and wraps around."""
+        whole = np.zeros((self.lengths[0], *x.shape[1:]), x.dtype)
+        whole[np.arange(row, row + len(x)) % len(whole)] = x
+        return self.forward(whole)
+
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
         """The leading `shape` of the signal, from column `skip` on. It uses up `spectrum`."""
         half = self._inverse_rest(spectrum, slice(None), shape)

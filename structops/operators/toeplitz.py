@@ -22,6 +22,9 @@ from structops.support.arrays import Array, in_double, is_single
 from structops.support.caching import cached
 from structops.support.inputs import as_finite_vector
 
+# A^H A is applied as a `_TruncatedGram` from this size on, if that is this many times each end.
+_LONG, _THIN = 2**13, 8
+
 
 class Toeplitz(ZeroBoundary, Displaced):
     """The matrix with constant diagonals, as from `scipy.linalg.toeplitz`.
@@ -84,9 +87,12 @@ class Toeplitz(ZeroBoundary, Displaced):
         return None
 
     def _gram(self, weights: Array | None) -> Operator:
-        if weights is None and not self._is_full:
-            return ToeplitzGram(self, 1, 1)
-        return super()._gram(weights)
+        if weights is not None or self._is_full:
+            return super()._gram(weights)
+        (m, n), (first,), (last,) = self.shape, self._stencil.first, self._stencil.last
+        if n >= _LONG and max(-first, last + n - m) * _THIN <= n:
+            return _TruncatedGram(self)
+        return ToeplitzGram(self, 1, 1)
 
     def _methods(self) -> dict[str, Method]:
         n, dtype, sides = self.shape[0], self.dtype, 2 - self._hermitian
@@ -133,3 +139,34 @@ class Toeplitz(ZeroBoundary, Displaced):
         if method == "auto" and n == self.shape[1] > 0 and 0 in self._bandwidths:
             return Slogdet.of_product(self._diagonals()[n - 1 : n]).power(n)
         return super()._slogdet(method)
+
+
+class _TruncatedGram(ToeplitzGram):
+    """A is a full convolution F less a few rows E at either end, so A^H A = F^H F - E^H E.
+
+    F^H F is Toeplitz, which halves the transforms in a product.
+    """
+
+    def __init__(self, parent: Toeplitz) -> None:
+        super().__init__(parent, 1, 1)
+        (m, n), stencil = parent.shape, parent._stencil
+        head, tail = stencil.origin[0], stencil.last[0] + n - m
+        ends = (slice(head), head, 0), (slice(n - tail, n), tail, len(stencil.taps) - 1)
+        self._ends = [
+            (columns, Toeplitz._of(Stencil(stencil.taps, (origin,)), (size,)))
+            for columns, size, origin in ends
+            if size > 0
+        ]
+
+    @cached
+    def _whole(self) -> Toeplitz:
+        return Toeplitz._of(self._parent._stencil.autocorrelation(), self.dims)
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        y = self._whole._product(x)
+        for columns, rows in self._ends:
+            y[:, columns] -= rows._product(rows._product(x[:, columns]), True)
+        return y
+
+    def _product_cost(self) -> float:
+        return self._parent._product_cost() + sum(2 * E._product_cost() for _, E in self._ends)

@@ -79,12 +79,11 @@ class Problem:
         return self.operator._gram(self.weights)
 
     def gram_cost(self) -> float:
-        """Seconds for a product with `gram`, without forming it."""
+        """Seconds for a product with `gram`, without forming it where that takes long."""
         A = self.operator
         if A._toeplitz_gram_error:
             return 1.5 * costs.fft(self.dtype, 2 ** len(A.dims) * A.shape[1])
-        closed = isinstance(self.gram, Stationary | BlockToeplitz)
-        return A._product_cost() * (1 if closed else 2)
+        return self.gram._product_cost()
 
     def normal(self, reg: float) -> Operator:
         """A^H W A + reg L^H L, in the form whose products are fastest."""
