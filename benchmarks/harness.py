@@ -60,7 +60,7 @@ def peak_memory(call):
 def seconds(value):
     for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
         if value >= size or unit == "µs":
-            return f"{value / size:.3g} {unit}"
+            return f"{float(f'{value / size:.3g}'):g} {unit}"
 
 
 def megabytes(value):
