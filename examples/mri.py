@@ -45,7 +45,7 @@ def main(small=False):
     truth, points = phantom(side), spokes(count, length)
     F = NonuniformFourier(points, truth.shape, eps=1e-4)
     y = F @ truth
-    y += 0.02 * side**1.5 * np.random.default_rng(0).standard_normal(2 * len(y), "f").view("F")
+    y += 0.005 * side**1.5 * np.random.default_rng(0).standard_normal(2 * len(y), "f").view("F")
 
     # Samples crowd the centre. Weighting each by the volume around it speeds up convergence.
     weights = (points**2).sum(axis=1) + (np.pi / length) ** 2

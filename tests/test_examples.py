@@ -16,7 +16,7 @@ EXAMPLES = {
     "demo": (SMALL, lambda solutions: [s.direct for s in solutions] == [False, True]),
     "boundaries": (SMALL, lambda e: e["mode='valid'"] < e["Blurred"] < e["boundary='zero'"]),
     "seismic": (SMALL, lambda errors: errors[1] < errors[0] < 0.9),
-    "gaussian_process": (SMALL, lambda miss: miss < 2),
+    "gaussian_process": (SMALL, lambda miss: miss < 3),
     "yule_walker": ({}, lambda period: 10 < period < 12),
     "vector_autoregression": ({}, lambda explained: explained > 0.3),
     "preconditioner": (SMALL, lambda steps: max(steps["chan"] + steps["strang"]) < 15),

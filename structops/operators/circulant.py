@@ -44,7 +44,7 @@ class Circulant(Stationary):
     array([1., 1., 1., 1.])
     """
 
-    boundary = "wrap"
+    _boundary = "wrap"
 
     def __init__(self, c: Any) -> None:
         c = np.atleast_1d(frozen_copy(c, "c"))

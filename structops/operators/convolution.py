@@ -66,7 +66,7 @@ class Convolution(Batched):
         mode, axes = check_mode(mode, boundary), check_axes(axes, kernel, dims)
         origin, lengths = _geometry(kernel.shape, tuple(dims[a] for a in axes), mode, center)
         order = np.argsort(axes)
-        self._boundary, self._axes = boundary, tuple(sorted(axes))
+        self._edges, self._axes = boundary, tuple(sorted(axes))
         self._kernel = Stencil(kernel.transpose(order), tuple(origin[i] for i in order))
         self._lengths = tuple(lengths[i] for i in order)
         # An axis on which the kernel has one tap is cheaper as part of the batch.
@@ -78,7 +78,7 @@ class Convolution(Batched):
         taps = self._kernel.taps.reshape([self._kernel.taps.shape[i] for i in kept])
         stencil = Stencil(np.ascontiguousarray(taps), tuple(self._kernel.origin[i] for i in kept))
         zero = Toeplitz if len(axes) == 1 else MultilevelToeplitz
-        kind: Any = {"zero": zero, "wrap": Circulant, "reflect": Reflecting}[self._boundary]
+        kind: Any = {"zero": zero, "wrap": Circulant, "reflect": Reflecting}[self._edges]
         layout = Layout(dims, axes)
         return kind._of(stencil, layout.item, tuple(self._lengths[i] for i in kept)), layout
 

@@ -19,7 +19,7 @@ from structops.support.caching import cached
 class Reflecting(Stationary):
     """If the stencil is even in each axis, the cosine transform diagonalises the matrix."""
 
-    boundary = "reflect"
+    _boundary = "reflect"
 
     def _reduced(self, stencil: Stencil) -> Stencil:
         """The mirrored data has period 2n, so a longer stencil folds onto lags -n to n."""

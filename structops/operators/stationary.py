@@ -23,7 +23,7 @@ _OVERSAMPLING = 8
 class Stationary(Operator):
     """The boundary condition is the subclass."""
 
-    boundary: ClassVar[str]
+    _boundary: ClassVar[str]
 
     def _set(self, stencil: Stencil, dims: Shape, dimsd: Shape) -> None:
         Operator.__init__(self, stencil.taps.dtype, dims, dimsd)
@@ -63,7 +63,7 @@ class Stationary(Operator):
         return alike and isinstance(other, Stationary)
 
     def _plus(self, other: Operator) -> Operator | None:
-        if self._is_like(other) and other.boundary == self.boundary:
+        if self._is_like(other) and other._boundary == self._boundary:
             return self._like(self._stencil.plus(other._stencil))
         return None
 
@@ -134,7 +134,7 @@ class Stationary(Operator):
 class ZeroBoundary(Stationary):
     """The matrix with entries t[i - j], for indices i and j of any number of dimensions."""
 
-    boundary = "zero"
+    _boundary = "zero"
 
     def _reduced(self, stencil: Stencil) -> Stencil:
         return stencil.within(self.dims, self.dimsd)
@@ -150,7 +150,7 @@ class ZeroBoundary(Stationary):
         return self._of(self._stencil.adjoint(), self.dimsd, self.dims)
 
     def _plus(self, other: Operator) -> Operator | None:
-        if self._is_like(other) and other.boundary == "wrap":
+        if self._is_like(other) and other._boundary == "wrap":
             return self._like(self._stencil.plus(other._nearest_stencil()))
         return super()._plus(other)
 

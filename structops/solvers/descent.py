@@ -87,7 +87,7 @@ class Descent(Route):
         if self._symbols:
             # The edges can make a convolution singular, whatever its symbol.
             own, other = self._symbols
-            safe = A.boundary == "wrap" or getattr(A, "_is_full", False) or A._least > 0
+            safe = A._boundary == "wrap" or getattr(A, "_is_full", False) or A._least > 0
             total = own * (lightest if safe else 0) + other
             if self.reg and not problem.penalty.is_identity:
                 total = np.maximum(total, np.minimum(own, 0.1 * other.max()))
@@ -115,7 +115,7 @@ class Descent(Route):
         """
         A, weights = self.problem.operator, self.problem.weights
         steps = plain / 3.5
-        if isinstance(A, Stationary) and A.boundary == "reflect" and not self._nearly_even:
+        if isinstance(A, Stationary) and A._boundary == "reflect" and not self._nearly_even:
             steps = plain / 1.4
         if isinstance(A, Stationary | BlockToeplitz) and len(A.dims) == 1 and weights is None:
             taps = A._stencil.taps.size
@@ -146,7 +146,7 @@ class Descent(Route):
         penalty = problem.penalty.stencil
         assert stencil is not None and penalty is not None
         stencil = stencil.plus(penalty.with_taps(reg * penalty.taps))
-        boundary = getattr(A, "boundary", None)
+        boundary = getattr(A, "_boundary", None)
         normal: Diagonalised
         if boundary == "wrap":
             normal = Circulant._of(stencil, A.dims)._diagonalised

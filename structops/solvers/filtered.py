@@ -31,9 +31,9 @@ _NEGLIGIBLE = 4
 def filtered_routes(problem: Problem, reg: float, count: int) -> Iterator[Route]:
     A, penalty = problem.operator, problem.penalty
     if isinstance(A, Stationary) and problem.weights is None:
-        transformed = A.boundary != "zero" and A._is_normal()
+        transformed = A._boundary != "zero" and A._is_normal()
         if transformed and (not reg or penalty.commutes_with(A)):
-            name = "fft" if A.boundary == "wrap" else "dct"
+            name = "fft" if A._boundary == "wrap" else "dct"
             yield Transformed(problem, reg, name, (1 + 3 * count) * A._transform_cost())
         if (not reg or penalty.is_identity) and (method := A._kronecker_method()):
             cost = method.cost(count) + 3 * count * A._product_cost()

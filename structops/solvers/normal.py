@@ -88,7 +88,7 @@ def _ways(problem: Problem, reg: float) -> Iterator[Way]:
         setup = 2e-4 + 3 * transforms + costs.sweep(dtype, 300 * width**2)
         setup += costs.matmul(dtype, 50 * width, width, width)
         yield "woodbury", setup, 5 * transforms, _woodbury
-    if getattr(A, "boundary", "zero") != "zero":
+    if getattr(A, "_boundary", "zero") != "zero":
         return
     if A._is_full and (not reg or penalty.is_identity):
         methods = _toeplitz(problem, reg)._methods()
@@ -110,7 +110,7 @@ def _gram_reach(A: Operator) -> int | None:
     """The number of diagonals of A^H W A on either side of the main one."""
     if isinstance(A, BlockToeplitz):
         return len(A._stencil.taps) * A._block - 1
-    if isinstance(A, Stationary) and len(A.dims) == 1 and A.boundary != "wrap":
+    if isinstance(A, Stationary) and len(A.dims) == 1 and A._boundary != "wrap":
         return len(A._stencil.taps) - 1
     return None
 
@@ -118,7 +118,7 @@ def _gram_reach(A: Operator) -> int | None:
 def _edge_width(A: Stationary, reach: int) -> int:
     """The number of rows at either end in which N may differ from a Toeplitz matrix."""
     (m, n), (first,), (last,) = A.shape, A._stencil.first, A._stencil.last
-    if A.boundary == "reflect":
+    if A._boundary == "reflect":
         return max(reach, 2 * max(-first, last), 1)
     return max(reach, -first, last + n - m, 1)
 

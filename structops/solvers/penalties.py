@@ -121,7 +121,7 @@ class Roughness(Penalty):
         return np.hstack([block.reshape(len(units), -1) for block in blocks]).T
 
     def commutes_with(self, A: Stationary) -> bool:
-        return A.boundary == ("wrap" if self.periodic else "reflect")
+        return A._boundary == ("wrap" if self.periodic else "reflect")
 
     def powers(self, A: Any) -> Array:
         frequencies = A._diagonalised.frequencies()
@@ -166,7 +166,7 @@ class Custom(Penalty):
 
     def commutes_with(self, A: Stationary) -> bool:
         L = self.operator
-        alike = isinstance(L, Stationary) and (L.boundary, L.dims) == (A.boundary, A.dims)
+        alike = isinstance(L, Stationary) and (L._boundary, L.dims) == (A._boundary, A.dims)
         return alike and L.dtype.kind == A.dtype.kind and L._is_normal()
 
     def powers(self, A: Any) -> Array:
@@ -179,8 +179,8 @@ class Custom(Penalty):
 
 def _gram_reach(L: Operator) -> int | None:
     """The widest row of L sets the bandwidth of L^H L."""
-    if isinstance(L, Stationary) and len(L.dims) == 1 and L.boundary != "wrap":
-        return max(len(L._stencil.taps) - 1, 2 * L._stencil.reach[0] * (L.boundary == "reflect"))
+    if isinstance(L, Stationary) and len(L.dims) == 1 and L._boundary != "wrap":
+        return max(len(L._stencil.taps) - 1, 2 * L._stencil.reach[0] * (L._boundary == "reflect"))
     if isinstance(L, Foreign) and scipy.sparse.issparse(L.source) and L.source.nnz:
         columns, starts = L.source.indices, np.unique(L.source.indptr)[:-1]
         widths = np.maximum.reduceat(columns, starts) - np.minimum.reduceat(columns, starts)
@@ -203,7 +203,7 @@ def make_penalty(penalty: Operator | str | None, A: Operator, dtype: np.dtype) -
     if penalty is None:
         return Penalty(A.dims, real)
     if isinstance(penalty, str):
-        periodic = getattr(A, "boundary", None) == "wrap"
+        periodic = getattr(A, "_boundary", None) == "wrap"
         return Roughness(A.dims, real, 1 + NAMES.index(penalty), periodic)
     if penalty.shape[1] != A.shape[1]:
         raise ValueError(

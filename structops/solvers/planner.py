@@ -92,7 +92,8 @@ class Planner:
     def plan(self) -> Plan:
         first = self.order[0]
         routes = self.routes + sorted(self._unseen, key=lambda route: route.cost)
-        costed = (Alternative(r.method, r.direct, r.cost) for r in routes if r.automatic)
+        feasible = (route for route in routes if route.automatic and route.cost < math.inf)
+        costed = (Alternative(route.method, route.direct, route.cost) for route in feasible)
         return Plan(first.method, first.direct, self._reason(first, [], ""), tuple(costed))
 
     def solve(self, y: Array, start: Array | None, run: Run) -> tuple[Attempt, Route, str]:
