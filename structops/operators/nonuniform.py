@@ -7,6 +7,7 @@ import numpy as np
 
 from structops.algorithms import costs
 from structops.fft.stencil import Stencil
+from structops.fft.transforms import THREAD_POINTS
 from structops.operators.base import Operator
 from structops.operators.multilevel import MultilevelToeplitz
 from structops.support.arrays import EPS, Array, Shape, eps_of, flipped, in_precision
@@ -66,7 +67,8 @@ class NonuniformFourier(Operator):
         dtype = x.dtype if self._eps > 2 * max(dims) * eps_of(x.dtype) else np.dtype(complex)
         eps = max(self._eps, eps_of(x.dtype), 2 * (max(dims) + 8) * EPS)
         sign = 1 if kind == 1 else -1
-        plan = finufft.Plan(kind, dims, len(x), eps, sign, dtype.name, nthreads=workers())
+        threads = workers() if self.shape[0] + math.prod(dims) >= THREAD_POINTS else 1
+        plan = finufft.Plan(kind, dims, len(x), eps, sign, dtype.name, nthreads=threads)
         plan.setpts(*in_precision(self._points, dtype))
         data = np.require(x, dtype, ["C", "W"]).reshape(-1, *(self.dimsd if kind == 1 else dims))
         return in_precision(plan.execute(data), x.dtype)
