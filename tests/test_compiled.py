@@ -86,6 +86,7 @@ def test_one_pass_declines_what_it_cannot_vouch_for(c):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+@pytest.mark.skipif(numba.version_info.short < (0, 62), reason="an older LLVM misses one loop")
 @both_fields
 @pytest.mark.parametrize("kernel", [levinson._raise_order, schur._take_steps, one_pass._solve])
 def test_the_recursions_are_vectorised(kernel, dtype):
@@ -106,3 +107,21 @@ def test_every_smooth_length_is_smooth():
         length = butterflies.smooth_length(n, unit)
         assert length >= n and length % unit == 0 and butterflies.is_smooth(length)
         assert length <= max(1.2 * n, n + unit)
+
+
+@both_fields
+@pytest.mark.parametrize("penalty", [None, "gradient"])
+@pytest.mark.parametrize("boundary", ["wrap", "reflect"])
+@pytest.mark.parametrize(
+    "dims", [(scrambled.PERIODIC_POINTS // 2 - 1,), (4099,), (96, 128), (97, 90)]
+)
+def test_filtering_agrees_with_iteration(dims, boundary, penalty, dtype):
+    rng = np.random.default_rng(0)
+    kernel = np.pad(random(rng, (3,) * len(dims), dtype), (2, 0), "reflect")
+    A = so.Convolution(kernel, dims, boundary=boundary)
+    y, options = random(rng, (A.shape[0], 2), dtype), {"reg": 3.0, "penalty": penalty}
+    solution = so.lstsq(A, y, **options)
+    assert solution.method == {"wrap": "fft", "reflect": "dct"}[boundary]
+    assert_close(solution.x, so.lstsq(A, y, method="cg", rtol=1e-14, **options).x, 1e-11)
+    assert_close(solution.residual_norm, np.linalg.norm(A @ solution.x - y), 1e-13)
+    assert 0 < solution.backward_error < 4 * EPS

@@ -65,7 +65,8 @@ def test_large_multidimensional_products(dims, boundary, dtype):
     A = so.Convolution(kernel, dims, "same", boundary=boundary)
     expected = reference.convolve(wide(x), wide(kernel), "same", boundary)
     assert_close(A @ x, expected, 10 * eps(dtype))
-    assert_close(np.vdot(wide(A.H @ y), x), np.vdot(y, expected), eps(dtype), 200 * x.size**0.5)
+    ours, theirs = (np.vdot(u.astype(np.clongdouble), v) for u, v in ((A.H @ y, x), (y, expected)))
+    assert_close(ours, theirs, eps(dtype), 200 * x.size**0.5)
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -162,3 +162,17 @@ def test_planted_singular_minors(n, where, miss, dtype, hermitian, method, seed)
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_a_slice_of_the_sweep(first):
     assert [sweep.judge(seed, 200)[1] for seed in range(first, first + 100)] == [""] * 100
+
+
+@pytest.mark.parametrize("method", ["cg", "gmres"])
+def test_iterations_survive_a_circulant_that_is_a_poor_match(method):
+    c, r = np.zeros((2, 17))
+    c[:4], r[:3] = (0, -1.5, -0.6, 1.5), (0, -0.05, 1.4)
+    solution = solve(Toeplitz(c, r), np.ones(17), method=method)
+    assert solution.converged and solution.iterations < 200
+
+
+@pytest.mark.parametrize("n", [3, 6, 200])
+def test_a_small_diagonal_costs_the_determinant_no_digits(n):
+    A = Toeplitz(np.r_[1e-6, np.random.default_rng(n).standard_normal(n - 1)])
+    assert abs(A.slogdet()[1] - np.linalg.slogdet(A.todense())[1]) < 1e-12 * n

@@ -7,6 +7,7 @@ import pytest
 import reference
 import registry
 import scipy.sparse
+import skimage.data
 from reference import assert_close, convolution_matrix, least_squares, penalty_matrix, random
 from scipy.linalg import LinAlgWarning
 
@@ -172,13 +173,13 @@ def test_refinement_wins_back_what_the_normal_equations_lose(method):
 
 
 @every_geometry
-@pytest.mark.parametrize("dims", [(200,), (30_000,), (40, 50)])
+@pytest.mark.parametrize("dims", [(200,), (30_000,), (27, 30)])
 def test_an_ill_posed_problem_warns_and_suggests_reg(dims, mode, boundary):
     grid = np.indices((25,) * len(dims)) - 12.0
     kernel = np.exp(-(grid**2).sum(axis=0) / 8 + 0.03 * grid.prod(axis=0) * (len(dims) - 1))
     if len(dims) == 1:
         kernel = np.convolve(kernel, kernel)
-    y = np.random.default_rng(0).standard_normal(dims)
+    y = np.random.default_rng(0).standard_normal(np.add(dims, 24 * (mode == "full")))
     with pytest.warns((LinAlgWarning, so.ConvergenceWarning), match="reg") as caught:
         deconvolve(y, kernel, mode, boundary=boundary)
     assert any(warning.category is LinAlgWarning for warning in caught)
@@ -307,3 +308,51 @@ def test_reconstruction_from_nonuniform_samples(d, single):
         solution = lstsq(A, y, weights=weights, reg=reg, method="cg")
         assert solution.x.dtype == A.dtype
         assert_close(solution.x, least_squares(dense, y, reg, None, weights).reshape(dims), 1e-4)
+
+
+@pytest.mark.parametrize(("points", "reg"), [(100, 0), (100, 1e-4), (100, 1), (270, 1e-3)])
+def test_the_toeplitz_form_does_not_limit_a_nonuniform_fit(points, reg):
+    rng = np.random.default_rng(0)
+    A = so.NonuniformFourier(rng.uniform(-np.pi, np.pi, (points, 2)), (16, 16))
+    y = A @ rng.standard_normal(256)
+    solution = lstsq(A, y, reg=reg, method="cg")
+    assert_close(solution.x, least_squares(A.todense(), y, reg).reshape(16, 16), 1e-4)
+
+
+@pytest.mark.parametrize("hole", [False, True])
+def test_single_precision_goes_on_where_its_tolerance_says_little(hole):
+    kernel = (np.hypot(*np.indices((9, 9)) - 4) < 3.5) / 37
+    y = reference.convolve(skimage.data.camera()[100:220:2, 150:270:2] / 255, kernel, "valid")
+    options = {"reg": 1e-5, "method": "cg"}
+    if hole:
+        weights = np.pad(np.zeros((20, 20)), 16, constant_values=1)
+        options |= {"reg": 1e-4, "penalty": "gradient", "weights": weights}
+    single = deconvolve(y.astype("f"), kernel.astype("f"), "valid", **options)
+    assert single.x.dtype == "f"
+    assert_close(single.x, deconvolve(y, kernel, "valid", rtol=1e-13, **options).x, 2e-3)
+
+
+def test_cg_notices_what_only_a_tiny_penalty_holds():
+    rng = np.random.default_rng(1)
+    A = so.Convolution(random(rng, (5, 5)), (30, 30), "valid")
+    with pytest.warns((LinAlgWarning, so.ConvergenceWarning), match="raise reg"):
+        lstsq(A, A @ random(rng, (30, 30)), reg=1e-8, penalty="laplacian", method="cg")
+
+
+def test_well_posed_problems_do_not_warn():
+    rng = np.random.default_rng(0)
+    assert lstsq(so.Toeplitz(random(rng, 500)), np.ones(500)).direct
+    assert deconvolve(random(rng, 20_000), [1, -1], "same").direct
+    assert deconvolve(np.ones((20, 20)), np.ones((3, 3)), method="cg").converged
+    assert deconvolve(np.ones(26), np.hanning(25) ** 8, method="cg").converged
+
+
+def test_an_ill_posed_problem_is_not_handed_to_a_slow_dense_route():
+    A = so.Convolution(np.exp(-(np.arange(-15, 16) ** 2) / 8), 8000, "valid")
+    with pytest.warns((LinAlgWarning, so.ConvergenceWarning), match="set reg"):
+        assert lstsq(A, random(np.random.default_rng(0), A.shape[0])).method == "cg"
+
+
+def test_only_the_ratios_of_weights_matter_without_reg():
+    A, y = so.Toeplitz([4, 1, 0.5, 0.1], [4, 2]), np.arange(1.0, 5)
+    assert_close(lstsq(A, y, weights=y * 2.0**-1060).x, lstsq(A, y, weights=y).x, 1e-14)

@@ -153,3 +153,9 @@ def test_generators_of_their_convolution():
 
 def test_their_identity_keeps_our_structure():
     assert isinstance(so.Toeplitz([2, 1, 0]) + 0.1 * pylops.Identity(3), so.Toeplitz)
+
+
+def test_a_penalty_that_is_linear_over_the_reals_only():
+    T, y = so.Toeplitz(0.5 ** np.arange(16)), random(rng, 16)
+    unitary = pylops.signalprocessing.FFT(16, real=True)
+    assert_close(so.lstsq(T, y, reg=0.1, penalty=unitary).x, so.lstsq(T, y, reg=0.1).x, 1e-8)

@@ -143,3 +143,11 @@ def test_a_noise_level_that_cannot_be_right_warns(noise, verdict):
 @pytest.mark.parametrize(("y", "kernel"), [(np.zeros(90), [1, 3, 1]), (np.ones(90), [0, 0, 0])])
 def test_zeros_give_zeros(y, kernel):
     assert not deconvolve(y, kernel, reg="gcv").x.any()
+
+
+def test_the_search_stays_within_floating_point():
+    T, y = so.Toeplitz([4, 1, 0.5, 0.1]), [1, -1, 1, -1]
+    assert np.isfinite(lstsq(T * 1e150, y, reg="gcv").reg)
+    for scale in (1e170, 1e-170):
+        with pytest.raises(ValueError, match="rescale A"):
+            lstsq(T * scale, y, reg="gcv")

@@ -29,6 +29,11 @@ def warning_limit(dtype: np.dtype) -> float:
     return eps_of(dtype) ** -0.8
 
 
+def least_squares_limit(dtype: np.dtype) -> float:
+    """The same for least squares, which can feel the square of the condition number."""
+    return min(math.sqrt(warning_limit(np.dtype(float))), warning_limit(dtype))
+
+
 def singular_limit(dtype: np.dtype) -> float:
     """Beyond this one, rounding the entries or one product can hide a null vector."""
     return 1 / max(_NULL * EPS, eps_of(dtype))

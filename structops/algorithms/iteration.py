@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from structops.algorithms.system import TARGET, Outcome, System
-from structops.support.arrays import Array, eps_of, norms, ratio
+from structops.support.arrays import Array, RowMap, eps_of, norms, ratio
 
 #: A method takes the iteration, the numbers of some rows and their residuals, and improves them.
 Cycle = Callable[["Iteration", Array, Array], None]
@@ -28,6 +28,8 @@ class Iteration:
     It stops at a relative residual of `rtol`, at a backward error near eps, or after `limit`
     steps. `budget` is the number of steps that another method would cost: the run gives up as
     soon as its own rate of progress says that the other would finish first.
+
+    Cycles multiply by `surrogate`, if it is set: something faster than the matrix, and close to it.
     """
 
     def __init__(
@@ -48,11 +50,12 @@ class Iteration:
         self.tolerances = rtol * self.b_norms
         self.steps = 0
         self.stopped = limit == 0
+        self.surrogate: RowMap | None = None
         self._floor = TARGET * eps_of(b.dtype)
         self._gaps: list[float] = []
 
     def apply(self, x: Array) -> Array:
-        return self.system.apply(x, self.adjoint)
+        return self.surrogate(x) if self.surrogate else self.system.apply(x, self.adjoint)
 
     def run(self, cycle: Cycle, start: Array | None = None) -> Outcome:
         rows = np.flatnonzero(self.b_norms)
@@ -120,6 +123,6 @@ class Iteration:
 
     def _true_residuals(self, rows: Array) -> Array:
         index = slice(None) if len(rows) == len(self.b) else rows
-        r = self.b[index] - self.apply(self.x[index]) if len(rows) else self.b[rows]
+        r = self.b[index] - (self.system.apply(self.x[index], self.adjoint) if len(rows) else 0)
         self.residuals[rows] = norms(r)
         return r

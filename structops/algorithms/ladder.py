@@ -47,6 +47,8 @@ _WORTH_STEPS = 20
 # A determinant from a method without pivoting is used if its bare solve has this small a relative
 # residual. Both are the rounding errors of the factors, seen through the inverse.
 _DETERMINANT_RESIDUAL = 1e-9
+# Where pivoting takes under `_CHEAP` seconds, it must also have this small a backward error.
+_DETERMINANT_ERROR, _CHEAP = 1000 * EPS, 0.05
 
 
 class Method(NamedTuple):
@@ -144,6 +146,14 @@ class Ladder:
         x = self.footing("bare").factors.solve(b, adjoint)
         return x if self.scale == 1 else x * self.scale
 
+    def estimated_condition(self) -> float:
+        """Two solves find it where the footing holds only a bound."""
+        (rung, factors, *_), x = self.footing(), probes(1, self.system.size)
+        with np.errstate(all="ignore"):
+            for adjoint in (False, True):
+                x = self._solve_on(rung, factors, unit(x), adjoint).x
+        return self.system.extent * float(norms(x)[0])
+
     def slogdet(self) -> tuple[Slogdet, float]:
         """The determinant and the condition number, which is 0 if a pivot was exactly zero."""
         try:
@@ -218,8 +228,12 @@ class Ladder:
 
         probe, sturdy = probes(1, system.size), self.methods[rung.name].sturdy
         if purpose == "determinant" and not factors.stable_determinant:
-            residual = norms(probe - system.apply(factors.solve(probe), False))[0]
-            if not residual <= _DETERMINANT_RESIDUAL * norms(probe)[0]:
+            x = factors.solve(probe)
+            allowed = _DETERMINANT_RESIDUAL * norms(probe)[0]
+            rescues = (method.cost() for method in self.methods.values() if method.sturdy)
+            if self.choice == "auto" and min(rescues, default=math.inf) < _CHEAP:
+                allowed = min(allowed, _DETERMINANT_ERROR * system.magnitude * norms(x)[0])
+            if not norms(probe - system.apply(x, False))[0] <= allowed:
                 raise Breakdown("its factors are too inaccurate for a determinant")
         outcome = self._solve_on(rung, factors, probe, False)
         if not outcome.converged:

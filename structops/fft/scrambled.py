@@ -11,18 +11,20 @@ folded, and the second is split in the same way until little is left.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from structops.fft.butterflies import GRAIN, Axis, is_smooth, smooth_length
+from structops.fft.butterflies import GRAIN, THREAD_ENTRIES, Axis, is_smooth, smooth_length
 from structops.fft.transforms import Transform, fast_length, is_fast, transform
 from structops.support.arrays import Array, Shape, in_precision, is_single
 from structops.support.compiler import get, kernel, put
 from structops.support.lanes import WIDTH, load, store
 from structops.support.memory import aligned_empty, keep_heap_warm
+from structops.support.threads import for_slices
 
 # Fewer points than these are not worth loading the compiler for.
 PADDED_POINTS, PERIODIC_POINTS = 2**7, 2**13
@@ -34,6 +36,8 @@ _KEPT_LENGTH = 2**21
 _SPLITS = 4
 # `_multiply` works through the frequencies in runs of this many, which stay in cache.
 _RUN = 128
+# Lines are transformed about this many entries at a time.
+_SLAB = 2**16
 
 
 class Scrambled(Transform):
@@ -76,25 +80,41 @@ class Scrambled(Transform):
         return self._transformed(x, z, [lines[0], *moved])
 
     def _transformed(self, x: Array, z: Array, lines: list[Array]) -> Array:
-        data, flat = np.ascontiguousarray(x, self._dtype).ravel(), z.ravel()
+        data = np.ascontiguousarray(x, self._dtype).reshape(len(lines[-1]), x.shape[-1])
         data.setflags(write=False)  # Or the kernel would be compiled for writable data too.
-        self._pack(data, flat, lines[-1])
-        for piece in self._pieces:
-            piece.run(flat, lines[-1], False)
+        flat = z.ravel()
+
+        def along_last_axis(part: slice) -> None:
+            self._pack(data[part].ravel(), flat, lines[-1][part])
+            for piece in self._pieces:
+                piece.run(flat, lines[-1][part], False)
+
+        self._by_lines(along_last_axis, len(data))
         for k in range(len(self._axes) - 1, -1, -1):
             self._axes[k].run(flat, lines[k], False)
         return z
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
         leading = spectrum.shape[: -len(shape)] + shape[:-1]
-        x = np.empty((*leading, shape[-1] - skip), self._dtype)
         lines, flat = _layout(self._shape, leading)[1], spectrum.ravel()
+        x = np.empty((len(lines[-1]), shape[-1] - skip), self._dtype)
         for axis, starts in zip(self._axes, lines):
             axis.run(flat, starts, True)
-        for piece in self._pieces:
-            piece.run(flat, lines[-1], True)
-        self._unpack(flat, x.ravel(), lines[-1], skip)
-        return x
+
+        def along_last_axis(part: slice) -> None:
+            for piece in self._pieces:
+                piece.run(flat, lines[-1][part], True)
+            self._unpack(flat, x[part].ravel(), lines[-1][part], skip)
+
+        self._by_lines(along_last_axis, len(x))
+        return x.reshape(*leading, x.shape[1])
+
+    def _by_lines(self, work: Callable[[slice], None], count: int) -> None:
+        """A few lines at a time, which stay in cache, on all threads."""
+        if count * self._shape[-1] < THREAD_ENTRIES:
+            work(slice(None))
+        else:
+            for_slices(work, count, -(-_SLAB // self._shape[-1]))
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
         spectrum = self.forward(x)

@@ -2,6 +2,10 @@
 
 Started from zero, plain CG stays in the range of A^H and so finds the solution of least norm. A
 preconditioner leaves that range, and is used only where the solution is known to be unique.
+
+The error in x can be the residual times the condition number of the normal equations. Where a small
+reg could make that product large, the default tolerance is not the end: a second stage goes on, in
+double precision, and how far x still moves shows the condition number.
 """
 
 import math
@@ -14,18 +18,18 @@ from structops.algorithms.cg import ConjugateGradients, NotPositiveDefinite
 from structops.algorithms.iteration import Iteration
 from structops.algorithms.preconditioners import CirculantPreconditioner, reciprocals
 from structops.algorithms.spectral import CosineDiagonal, Diagonalised
-from structops.algorithms.system import System
+from structops.algorithms.system import Outcome, System
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import fast_length, transform
 from structops.operators.base import Mapped, Operator
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.circulant import Circulant
 from structops.operators.stationary import Stationary
+from structops.solvers.conditioning import Conditioning
 from structops.solvers.penalties import Roughness
-from structops.solvers.planner import Attempt, Route
+from structops.solvers.planner import ILL_POSED, Attempt, Route
 from structops.solvers.problem import Problem
 from structops.solvers.run import DEFAULT_STEPS, Run
-from structops.support.arrays import Array, in_double, norms, ratio, squared
+from structops.support.arrays import Array, in_double, norms, ratio
 from structops.support.caching import cached
 
 # Steps per unit of sqrt(condition) * log(2 / tolerance). Theory bounds it by 0.5.
@@ -34,9 +38,9 @@ _PACE = 0.26
 _ILL_POSED_STEPS = 1000
 # Up to this odd part in the kernel, the cosine transform preconditions reflecting edges best.
 _ODD = 0.2
-# By Szego's theorem, this share of a convolution's singular values is below the same quantile of
-# its symbol. The minimum of the symbol says less: a simple zero is harmless.
-_QUANTILE = 0.01
+# The relative error in x that the second stage aims to stay under, and the least tolerance with
+# which it can.
+_FORWARD_ERROR, _REACHABLE = 1e-3, 1e-14
 
 
 class Descent(Route):
@@ -50,51 +54,24 @@ class Descent(Route):
         A, dtype = problem.operator, problem.dtype
         product = problem.gram_cost() + problem.penalty.product_cost() * (reg > 0)
         step = 3e-5 + count * (product + costs.sweep(dtype, 10 * A.shape[1]))
-        digits = math.log(2 / max(problem.tolerance(rtol), 1e-16))
-        plain = min(
-            3 + _PACE * math.sqrt(self._condition()) * digits, 10 * A.shape[1], DEFAULT_STEPS
-        )
+        self.conditioning = Conditioning(problem, reg)
+        self.tolerance = self.final_tolerance = problem.tolerance(rtol)
+        if rtol is None and self.conditioning.feared * self.tolerance > _FORWARD_ERROR:
+            self.final_tolerance = _FORWARD_ERROR / self.conditioning.feared
+        digits = math.log(2 / max(self.final_tolerance, 1e-16))
+        plain = 3 + _PACE * math.sqrt(self.conditioning.likely) * digits
+        plain = min(plain, 10 * A.shape[1], DEFAULT_STEPS)
         self.steps, self.step_cost, self.preconditioned = plain, step, False
         if method == "cg" and self._can_precondition():
             steps = self._preconditioned_steps(plain, digits)
             slower = step + count * 2.3 * costs.fft(dtype, A.shape[1])
             if steps * slower < plain * step:
                 self.steps, self.step_cost, self.preconditioned = steps, slower, True
+        if self.final_tolerance < min(self.tolerance, _REACHABLE):
+            self.steps = DEFAULT_STEPS  # A direct route sees what rounding hides from CG.
         self.cost = (self.steps + 4) * self.step_cost
         name = "Conjugate gradients" if method == "cg" else "Steps of steepest descent"
         self.why = f"{name} on the normal equations need only products with the operator"
-
-    @cached
-    def _symbols(self) -> tuple[Array, Array] | None:
-        """Those of A^H A and of reg L^H L, on a grid that shows their range."""
-        A, stencil = self.problem.operator, self.problem.penalty.stencil
-        if not isinstance(A, Stationary) or stencil is None:
-            return None
-        lengths = tuple(
-            fast_length(min(8 * k + 16, n + k)) for k, n in zip(A._stencil.taps.shape, A.dims)
-        )
-        fourier = transform(lengths, A.dtype.kind == "f")
-        own, other = (
-            s.with_taps(in_double(s.taps)).spectrum(fourier) for s in (A._stencil, stencil)
-        )
-        return squared(own), self.reg * np.abs(other)
-
-    def _condition(self) -> float:
-        """That of the normal equations, or infinity if nothing bounds it."""
-        problem, A = self.problem, self.problem.operator
-        least = self.reg * problem.penalty.is_identity
-        lightest = 1.0 if problem.weights is None else float(problem.weights.min())
-        if self._symbols:
-            # The edges can make a convolution singular, whatever its symbol.
-            own, other = self._symbols
-            safe = A._boundary == "wrap" or getattr(A, "_is_full", False) or A._least > 0
-            total = own * (lightest if safe else 0) + other
-            if self.reg and not problem.penalty.is_identity:
-                total = np.maximum(total, np.minimum(own, 0.1 * other.max()))
-            least = max(least, float(total.min()))
-        elif not least:
-            return math.inf
-        return problem.normal_norm(self.reg) / least if least else math.inf
 
     def _can_precondition(self) -> bool:
         problem, A, penalty = self.problem, self.problem.operator, self.problem.penalty
@@ -130,9 +107,8 @@ class Descent(Route):
     @property
     def _nearly_even(self) -> bool:
         taps = self._autocorrelation.taps
-        return bool(
-            np.linalg.norm(taps - self._autocorrelation.evened().taps) < _ODD * np.linalg.norm(taps)
-        )
+        odd_part = taps - self._autocorrelation.evened().taps
+        return bool(np.linalg.norm(odd_part) < _ODD * np.linalg.norm(taps))
 
     @cached
     def _preconditioner(self) -> Operator:
@@ -159,31 +135,52 @@ class Descent(Route):
         return Mapped(normal.with_gain(reciprocals(normal.sizes)), problem.dtype, A.dims, A.dims)
 
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
-        problem, reg = self.problem, self.reg
-        b, norm = problem.backproject(y), problem.normal_norm(reg)
-        system = System(problem.normal(reg)._product, b.shape[1], norm, norm, 0.0)
-        rtol = np.maximum(problem.tolerance(run.rtol), ratio(problem.noise(y), norms(b)))
-        if not reg and problem.operator.shape[0] < b.shape[1]:  # Beyond that lie null vectors.
-            rtol = np.maximum(rtol, problem.operator._toeplitz_gram_error)
-        condition = self._evident_condition()
-        limit = run.limit(_ILL_POSED_STEPS if condition > 1e7 else DEFAULT_STEPS)
-        iteration = Iteration(system, b, rtol, limit, budget / self.step_cost, run.observe)
-        precondition = self._preconditioner._product if self.preconditioned else None
-        try:
-            outcome = iteration.run(ConjugateGradients(precondition, self.method != "cg"), start)
-        except NotPositiveDefinite:  # Rounding has led it into the null space.
-            outcome = iteration.halted()
-        note = ", and a circulant or cosine preconditioner" * self.preconditioned
-        residuals = problem.observed_norms(problem.residual(y, outcome.x))
+        problem, steps = self.problem, budget / self.step_cost
+        condition = math.sqrt(self.conditioning.evident)
+        limit = run.limit(_ILL_POSED_STEPS if condition > ILL_POSED else DEFAULT_STEPS)
+        outcome = self._iterated(problem, y, start, self.tolerance, limit, steps, run)
+        if outcome.converged and self.final_tolerance < self.tolerance:
+            problem, y, start = problem.double, in_double(y), in_double(outcome.x)
+            limit -= outcome.steps
+            outcome = self._iterated(problem, y, start, self.final_tolerance, limit, steps, run)
+            change = outcome.x - start
+            if ratio(norms(change), norms(outcome.x)).max() <= _FORWARD_ERROR:
+                outcome = outcome._replace(converged=outcome.converged or outcome.steps < limit)
+            else:
+                condition = max(condition, math.sqrt(self.conditioning.along(change)))
         if not outcome.converged and run.maxiter is not None:
             condition = 0.0  # Stopping early is a regularisation of its own.
+        note = ", and a circulant or cosine preconditioner" * self.preconditioned
+        residuals = problem.observed_norms(problem.residual(y, outcome.x))
         x, errors, converged = outcome.x, outcome.errors, outcome.converged
         return Attempt(x, self.method, residuals, errors, converged, condition, note)
 
-    def _evident_condition(self) -> float:
-        """The condition number of the problem, as far as the symbols prove it large."""
-        if not self._symbols:
-            return 0.0
-        own, other = self._symbols
-        floor = float(np.quantile(own + other, _QUANTILE, method="higher"))
-        return math.sqrt(float(own.max()) / max(floor, 1e-32 * float(own.max()), 1e-300))
+    def _iterated(
+        self,
+        problem: Problem,
+        y: Array,
+        start: Array | None,
+        tolerance: float,
+        limit: int,
+        budget: float,
+        run: Run,
+    ) -> Outcome:
+        b, norm = problem.backproject(y), problem.normal_norm(self.reg)
+        system = System(problem.exact_normal(self.reg)._product, b.shape[1], norm, norm, 0.0)
+        rtol = np.maximum(tolerance, ratio(problem.noise(y), norms(b)))
+        iteration = Iteration(system, b, rtol, limit, budget, run.observe)
+        precondition = self._preconditioner._product if self.preconditioned else None
+        cycle = ConjugateGradients(precondition, self.method != "cg")
+        # In the null space of a wide A, the error of a Toeplitz form would compete with reg.
+        (m, n), error = problem.operator.shape, problem.operator._toeplitz_gram_error
+        close = error and (m >= n or self.reg > 10 * error * norm)
+        for surrogate in (problem.normal(self.reg)._product, None) if close else (None,):
+            iteration.surrogate = surrogate
+            try:
+                outcome = iteration.run(cycle, start)
+            except NotPositiveDefinite:  # Rounding has led it into the null space.
+                outcome = iteration.halted()
+            if outcome.converged or iteration.stopped:
+                break
+            start = outcome.x
+        return outcome

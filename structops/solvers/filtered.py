@@ -15,6 +15,8 @@ import numpy as np
 
 from structops.algorithms import costs
 from structops.algorithms.spectral import Diagonalised, KroneckerSvd
+from structops.algorithms.tikhonov import tikhonov
+from structops.fft.scrambled import PERIODIC_POINTS
 from structops.operators.stationary import Stationary
 from structops.solvers.planner import Attempt, Route
 from structops.solvers.problem import Problem
@@ -38,7 +40,7 @@ def filtered_routes(problem: Problem, reg: float, count: int) -> Iterator[Route]
         if (not reg or penalty.is_identity) and (method := A._kronecker_method()):
             cost = method.cost(count) + 3 * count * A._product_cost()
             yield Separable(problem, reg, "kronecker", cost)
-    if A.clinear and getattr(penalty.gram, "clinear", True):
+    if problem.clinear:
         (m, n), stacked = A.shape, reg and not penalty.is_identity
         m += len(A.dims) * n if stacked else 0
         cost = A._dense_cost() + costs.svd(A.dtype, m, n) + costs.matmul(A.dtype, m, n, 4 * count)
@@ -89,18 +91,14 @@ class Filtered(Route):
         return sizes, least, peak
 
     @cached
-    def _gain(self) -> tuple[Array, float]:
-        denominators, least, peak = self._denominators(self.reg)
-        np.reciprocal(denominators, out=denominators)
-        gain = np.conjugate(self.svd.values)
-        gain *= denominators
-        return gain, math.sqrt(peak / least)
+    def _own_denominators(self) -> tuple[Array, float, float]:
+        return self._denominators(self.reg)
 
     def _filter(self, y: Array) -> Array:
-        y = self.weighted(y)
+        y, gain = self.weighted(y), self.svd.values.conj() / self._own_denominators[0]
         if self.svd.real:
-            return by_parts(lambda rows: self.svd.filter(rows, self._gain[0]), y)
-        return self.svd.filter(y.astype(complex, copy=False), self._gain[0])
+            return by_parts(lambda rows: self.svd.filter(rows, gain), y)
+        return self.svd.filter(y.astype(complex, copy=False), gain)
 
     def _solved(self, y: Array) -> tuple[Array, Array, Array]:
         """x, and the norms of its residuals in the data and in the normal equations."""
@@ -113,7 +111,8 @@ class Filtered(Route):
         size = self.problem.operator._norm
         norm = max(size**2, self.reg and self.reg * self.problem.penalty.gram_norm)
         errors = ratio(gradients, norm * norms(x) + size * norms(y))
-        return Attempt(x, self.method, residuals, errors, True, self._gain[1])
+        _, least, peak = self._own_denominators
+        return Attempt(x, self.method, residuals, errors, True, math.sqrt(peak / least))
 
     def curve(self, y: Array) -> Callable[[float], tuple[float, float]]:
         """The misfit of all rows of y, and the trace of the influence matrix, for any reg."""
@@ -142,21 +141,10 @@ class Transformed(Filtered):
         return self.problem.penalty.powers(self.problem.operator)
 
     def _solved(self, y: Array) -> tuple[Array, Array, Array]:
-        """One transform of x checks it, where products with A would take four."""
         svd: Any = self.svd
-        if svd.real != (y.dtype.kind == "f"):
+        if svd.real != (y.dtype.kind == "f") or y.size < PERIODIC_POINTS:
             return super()._solved(y)
-        r = svd.analyse(y)
-        x = svd.synthesise(r * self._gain[0])
-        g = svd.analyse(x)
-        r -= svd.values * g
-        residuals = np.sqrt(svd.energies(r))
-        np.conjugate(r, r)  # The conjugate of the gradient has the same norm.
-        r *= svd.values
-        if self.reg:
-            g *= self.reg * self.powers
-            r -= np.conjugate(g, g)
-        return x, residuals, np.sqrt(svd.energies(r))
+        return tikhonov(svd, y, self._own_denominators[0], self.reg and self.reg * self.powers)
 
 
 class Separable(Filtered):

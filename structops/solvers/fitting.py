@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from structops.algorithms.condition import least_squares_limit
 from structops.algorithms.ladder import WITH_GMRES
 from structops.operators.invertible import CHOICES
 from structops.solvers.descent import Descent
@@ -38,7 +39,7 @@ def _square_routes(problem: Problem, reg: float, method: str, count: int) -> Ite
         route = Inverted(A, A._ladder(method), count)
         if route.method in known:
             route.method = route.method if method in ("auto", "direct") else method
-            route.preferred = True
+            route.preferred, route.worrying = True, least_squares_limit(problem.precision)
             yield route
 
 

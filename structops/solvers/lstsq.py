@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from structops.algorithms.condition import warning_limit
+from structops.algorithms.condition import least_squares_limit
 from structops.operators.base import Operator
 from structops.solvers.fitting import Fit
 from structops.solvers.frame import Frame, Unfolding
@@ -71,7 +71,7 @@ def lstsq(
         ``"auto"``, ``"direct"``, ``"cg"``, ``"steepest-descent"``, or a method that `plan` lists.
     rtol : float, optional
         The relative residual of the normal equations to stop at: by default 1e-10, or 1e-5 in
-        single precision.
+        single precision, and less where a small `reg` needs it.
     maxiter, x0, callback, progress
         As for `solve`. An iteration keeps any part of `x0` that A and L do not see.
 
@@ -120,7 +120,8 @@ def plan(
     >>> plan(Convolution(np.hanning(21), 100_000, boundary="wrap"), reg=1e-3).method
     'fft'
     """
-    task = LeastSquares(A, reg, penalty, 1.0 if reg == "discrepancy" else None)
+    noise = 1.0 if isinstance(reg, str) and reg == "discrepancy" else None
+    task = LeastSquares(A, reg, penalty, noise)
     return task.plan(weights, as_count(nrhs, "nrhs", 1), task.dtype, Run(rtol=rtol))
 
 
@@ -203,7 +204,7 @@ class LeastSquares:
         attempt, route, reason = min(results, key=lambda r: (r[0].converged, r[1].direct))
         condition = max(attempt.condition for attempt in attempts)
         remedy = "raise reg" if reg else "set reg, to a number or to 'gcv'"
-        if condition > min(math.sqrt(warning_limit(np.dtype(float))), warning_limit(x.dtype)):
+        if condition > least_squares_limit(x.dtype):
             warn(
                 f"the problem is ill-conditioned (condition number about {condition:.1e}), so "
                 f"noise and rounding in y may swamp x; {remedy}",

@@ -51,7 +51,7 @@ Way = tuple[str, float, float, Callable[[Problem, float], RowMap]]
 
 def normal_routes(problem: Problem, reg: float, count: int) -> Iterator[Route]:
     A = problem.operator
-    if not A.clinear:
+    if not problem.clinear:
         return
     wide = A.shape[0] < A.shape[1]
     dual = wide and problem.weights is None and (not reg or problem.penalty.is_identity)

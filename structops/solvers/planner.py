@@ -18,6 +18,11 @@ from structops.solvers.run import Run
 from structops.support.arrays import Array
 from structops.support.errors import SingularMatrixError
 
+#: Beyond this condition number the normal equations hold no digits, and x is mostly noise.
+ILL_POSED = 1e7
+# Such an x is not worth a direct route of more than this many seconds.
+_BRIEF = 5.0
+
 
 class Attempt(NamedTuple):
     """What a route returns: a solution for each row of the data."""
@@ -113,7 +118,10 @@ class Planner:
                 story.append(f"{route.method} failed ({str(error).split('; use lstsq')[0]})")
                 continue
             steps = len(run.history) - steps
-            if attempt.converged or not queue or steps == run.maxiter:
+            futile = attempt.condition > ILL_POSED and budget > _BRIEF
+            if attempt.converged or futile or not queue or steps == run.maxiter:
+                if attempt.method != route.method and not story:  # Its ladder has climbed.
+                    return attempt, route, f"{route.why}{attempt.note}."
                 return attempt, route, self._reason(route, story, attempt.note)
             story.append(f"{route.method} had not converged after {steps} steps")
             if budget < math.inf:  # Should the direct routes fail, it goes on without a budget.

@@ -6,7 +6,7 @@ import numpy as np
 
 from structops.algorithms import costs
 from structops.algorithms.spectral import Diagonalised
-from structops.operators.base import Operator, Sum
+from structops.operators.base import Gram, Operator, Sum
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.stationary import Stationary
 from structops.solvers.penalties import Custom, Penalty, make_penalty
@@ -21,7 +21,7 @@ class Problem:
     """To minimise sum(weights |A x - y|^2) + reg ||L x||^2, for rows y of precision `dtype`.
 
     A, L and the weights are rescaled so that their squares are in range. The caller's reg becomes
-    `reg * reg_scale`, and the caller's x is `x * scale`. `reg` is only a hint for that scaling.
+    `scaled_reg(reg)`, and the caller's x is `x * scale`. `reg` is only a hint for that scaling.
     """
 
     def __init__(
@@ -42,7 +42,6 @@ class Problem:
         self.weights, self.heaviest = weights, heaviest
         size = max(A._magnitude, math.sqrt(reg) / math.sqrt(heaviest) / self.penalty.scale)
         self.scale = balancing_scale(size, dtype)
-        self.reg_scale = self.scale / self.penalty.scale, 1 / heaviest
         wanted = np.promote_types(A.dtype, self.penalty.dtype)
         fits = self.scale == 1 and A.dtype == wanted
         self.operator = A if fits else A._scaled(wanted.type(self.scale))
@@ -51,13 +50,18 @@ class Problem:
         #: Those of the routes that serve every reg, by the name of the method.
         self.decompositions: dict[str, Diagonalised] = {}
 
+    @property
+    def clinear(self) -> bool:
+        """Whether A and L are matrices. Some of PyLops' are linear over the reals only."""
+        return self.operator.clinear and getattr(self._given, "clinear", True)
+
     def with_penalty(self, name: str) -> "Problem":
         A, weights, dtype = self._arguments
         return Problem(A, weights, name, dtype)
 
     def scaled_reg(self, reg: float) -> float:
-        root, factor = self.reg_scale
-        return reg * root * factor * root
+        root = self.scale / self.penalty.scale / math.sqrt(self.heaviest)
+        return reg * root * root
 
     @property
     def double(self) -> "Problem":
@@ -92,6 +96,12 @@ class Problem:
         closed = self.penalty.is_identity and isinstance(self.gram, Stationary | BlockToeplitz)
         shifted = self.gram._shifted(reg) if closed else None
         return shifted or Sum(((1, self.gram), (reg, self.penalty.gram)))
+
+    def exact_normal(self, reg: float) -> Operator:
+        """The same without the error that a Toeplitz form of `gram` may have."""
+        if not self.operator._toeplitz_gram_error:
+            return self.normal(reg)
+        return Sum(((1, Gram(self.operator, self.weights)), (reg, self.penalty.gram)))
 
     def normal_norm(self, reg: float) -> float:
         return max(self.gram._norm, reg * self.penalty.gram_norm if reg else 0)

@@ -35,6 +35,8 @@ RULES = ("gcv", "discrepancy")
 # The search is over log10(reg), in units of ||A||^2 / ||L||^2, and starts where CG is still quick.
 _START, _HIGHEST = -2, 12
 _LOWEST = {"d": -12, "f": -7}
+# That unit must leave some room in floating point.
+_RANGE = 1e304
 # It ends with steps of a sixteenth of a decade, over which the error barely changes.
 _STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 # A closed form is worth this many solves by the cheapest route.
@@ -68,17 +70,17 @@ def choose_reg(parts: Parts, rule: str, noise: float) -> Choice:
         exponent, reason = _cross_validated(search, parts)
     else:
         target = (noise * scale) ** 2 * sum(trial.total_weight for trial in search.trials)
-        exponent = _root(lambda e: _log(search.totals(e)[0] / target), search.lowest)
+        exponent = _root(lambda e: _log(search.totals(e)[0] / target), *search.span)
         reason = "The discrepancy principle chose reg."
     starts = [None if t.x is None else t.x[: t.count] / scale for t in search.trials]
     return Choice(search.reg(exponent), starts, reason)
 
 
 def _cross_validated(search: "_Search", parts: Parts) -> tuple[float, str]:
-    exponent = _minimum(search.score, search.lowest)
+    exponent = _minimum(search.score, *search.span)
     if _is_plain_blur(parts[0][0]):
         rival = _Search([(problem.with_penalty("gradient"), y) for problem, y in parts], True)
-        best = _minimum(rival.score, rival.lowest)
+        best = _minimum(rival.score, *rival.span)
         samples = sum(trial.count * trial.samples for trial in search.trials)
         if samples * (search.score(exponent) - rival.score(best)) > _CLEARLY:
             pilots = rival.solutions(best)
@@ -89,7 +91,7 @@ def _cross_validated(search: "_Search", parts: Parts) -> tuple[float, str]:
 
             size = max(map(largest, pilots)) or 1.0
             reason = "Cross-validation favours penalty='gradient', and reg comes closest to that."
-            return _minimum(cache(distance), search.lowest), reason
+            return _minimum(cache(distance), *search.span), reason
     return exponent, "Cross-validation chose reg."
 
 
@@ -104,22 +106,22 @@ def _log(value: float) -> float:
     return math.log(max(value, 1e-300))
 
 
-def _minimum(score: Callable[[float], float], lowest: int) -> float:
+def _minimum(score: Callable[[float], float], lowest: float, highest: float) -> float:
     """Walk downhill in ever smaller steps. Minima beyond the first are usually spurious."""
     here: float = _START
     for size in _STEPS:
-        step = size if here + size <= _HIGHEST and score(here + size) < score(here) else -size
-        while lowest <= here + step <= _HIGHEST and score(here + step) < score(here):
+        step = size if here + size <= highest and score(here + size) < score(here) else -size
+        while lowest <= here + step <= highest and score(here + step) < score(here):
             here += step
     return here
 
 
-def _root(excess: Callable[[float], float], lowest: int) -> float:
+def _root(excess: Callable[[float], float], lowest: float, highest: float) -> float:
     here = _START
     step = -1 if excess(here) > 0 else 1
     while excess(here + step) * step < 0:
         here += step
-        if not lowest < here < _HIGHEST:
+        if not lowest + 1 <= here <= highest - 1:
             verdict = "larger" if step < 0 else "smaller"
             warn(
                 f"the residual is {verdict} than `noise` explains at every reg, so the search "
@@ -135,8 +137,12 @@ class _Search:
 
     def __init__(self, parts: Parts, traced: bool) -> None:
         first = parts[0][0]
-        self.unit = first.gram._norm / (first.penalty.gram_norm or 1) / first.scaled_reg(1.0)
-        self.lowest = _LOWEST[first.precision.char]
+        balance, factor = first.gram._norm / (first.penalty.gram_norm or 1), first.scaled_reg(1.0)
+        self.unit = balance / factor if factor else math.inf
+        if balance and not 1 / _RANGE < self.unit < _RANGE:
+            raise ValueError("reg would be out of floating-point range at this scale; rescale A")
+        decades = math.log10(self.unit or 1)
+        self.span = max(_LOWEST[first.precision.char], -307 - decades), min(_HIGHEST, 307 - decades)
         self.trials = [_Trials(*part, self.unit, traced) for part in parts] if self.unit else []
         self._totals: dict[float, tuple[float, float]] = {}
 

@@ -1,7 +1,6 @@
 """The routes for a square system A x = b."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -77,6 +76,9 @@ def _step_cost(A: Operator, count: int) -> float:
 class Inverted(Route):
     """The accuracy ladder of the operator."""
 
+    #: A bound on the condition number that is above this is replaced by an estimate.
+    worrying = math.inf
+
     def __init__(self, A: Operator, ladder: Ladder, count: int) -> None:
         self.operator, self.ladder = A, ladder
         named = ladder.choice.removesuffix(WITH_GMRES)
@@ -101,6 +103,8 @@ class Inverted(Route):
         if footing.failures:
             note += f", after {'; '.join(footing.failures)}"
         method, condition = footing.rung.method, footing.condition
+        if self.worrying < condition < warning_limit(A.dtype):
+            condition = ladder.estimated_condition()
         return Attempt(outcome.x, method, outcome.residuals, outcome.errors, True, condition, note)
 
 
@@ -136,13 +140,13 @@ class Iterated(Route):
         return self.operator._plain()._preconditioner("chan")
 
     def _cycle(self, squared: bool) -> Cycle:
-        inverse = None if self.method == "steepest-descent" else self._preconditioner
-        apply: RowMap | None = inverse and inverse._product
-        if self.method == "gmres":
-            return Gmres(apply)
+        if self.method == "steepest-descent":
+            return ConjugateGradients(None, True, squared)
+        inverse = self._preconditioner
         if squared and inverse is not None:
-            apply = partial(_twice, inverse)
-        return ConjugateGradients(apply, self.method == "steepest-descent", squared)
+            inverse = self.operator._plain()._adjoint()._gram(None)._preconditioner("chan")
+        apply: RowMap | None = inverse and inverse._product
+        return Gmres(apply) if self.method == "gmres" else ConjugateGradients(apply, False, squared)
 
     def __call__(self, y: Array, start: Array | None, run: Run, budget: float) -> Attempt:
         scales = row_scales(y)
@@ -170,7 +174,12 @@ class Iterated(Route):
             try:
                 cycle = self._cycle(False)
                 known = self.method != "steepest-descent" and self._preconditioner
-                return iteration.run(cycle, start), cycle, ", and its preconditioner" * bool(known)
+                outcome = iteration.run(cycle, start)
+                stalled = not (outcome.converged or iteration.stopped)
+                if stalled and known and self.method == "gmres":
+                    cycle, known = Gmres(), None  # A cropped circulant inverse can be singular.
+                    outcome = iteration.run(cycle, outcome.x)
+                return outcome, cycle, ", and its preconditioner" * bool(known)
             except NotPositiveDefinite:
                 if run.method == "auto":
                     raise
@@ -209,8 +218,3 @@ class Iterated(Route):
             if finds_null_vector(system, lambda b: attempt(b, noise / norms(b)[0]).x, outcome.x):
                 raise singular("the iteration found a null vector")
         return condition if outcome.converged else math.inf
-
-
-def _twice(inverse: Operator, r: Array) -> Array:
-    """M^H M, which approximates the inverse of A A^H."""
-    return inverse._product(inverse._product(r), True)
