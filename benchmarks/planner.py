@@ -113,8 +113,10 @@ def races(quick):
         for name, call, forced in problems(quick):
             chosen = call("auto")
             forced = [method for method in forced if succeeds(call, method)]
-            calls = (partial(call, method) for method in ("auto", *forced))
+            calls = [partial(call, method) for method in ("auto", *forced)]
             times = race(*calls, seconds=0.1 * len(forced), warm=False, turn=0.03)[0]
+            if times[0] > 1.3 * min(times) and not quick:  # Make sure that it is not noise.
+                times = np.minimum(times, race(*calls, seconds=3 + 8 * times[0], warm=False)[0])
             best = 1 + int(np.argmin(times[1:]))
             check, peer = f"chose {chosen.method}", f"forced {forced[best - 1]}"
             yield Result(17, name, peer, times[0], times[best], 1 / 1.5, check, chosen.converged, 0)

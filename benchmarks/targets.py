@@ -49,22 +49,13 @@ class Bench:
     def versus(self, work, ours, peers, target, error, tolerance, name="backward error"):
         """`error` judges a result. Ours must be within `tolerance`, or as good as the peer's."""
         ours()
-        times, results = race(ours, *peers.values(), seconds=0.5 if self.quick else 4, warm=False)
+        times, results = race(ours, *peers.values(), seconds=0.3 if self.quick else 6, warm=False)
         best = 1 + int(np.argmin(times[1:]))
         mine = error(results[0])
         accurate = mine <= tolerance or mine <= error(results[best])
         peer, check = list(peers)[best - 1], f"{name} {mine:.0e}"
-        return Result(
-            self.number,
-            work,
-            peer,
-            times[0],
-            times[best],
-            target,
-            check,
-            accurate,
-            peak_memory(ours),
-        )
+        figures = times[0], times[best], target, check, accurate, peak_memory(ours)
+        return Result(self.number, work, peer, *figures)
 
     def solve(self, work, ours, peers, target, product, b):
         """`product` multiplies by the matrix without structops."""
@@ -93,7 +84,9 @@ class Bench:
     def deconvolution(self, work, kernel, dims, mode, target):
         import pylops
 
-        kernel = unit_gain(kernel)
+        if self.quick:
+            dims, target = tuple(n // (4 // len(dims)) for n in dims), target / 2
+        work, kernel = f"Deconvolve {' x '.join(map(str, dims))}, {work}", unit_gain(kernel)
         y = scipy.signal.fftconvolve(noise(*dims), kernel, mode)
         y += 1e-3 * noise(*y.shape, seed=1)
         if kernel.ndim == 2:
@@ -146,9 +139,8 @@ def other_toeplitz(bench):
 
 @row(3)
 def many_columns(bench):
-    yield bench.toeplitz(
-        "100 right-hand sides, n = 4096", slow(4096), slow(4096), noise(4096, 100), 60
-    )
+    c, count, target = slow(4096), *((20, 30) if bench.quick else (100, 60))
+    yield bench.toeplitz(f"{count} right-hand sides, n = 4096", c, c, noise(4096, count), target)
 
 
 @row(4)
@@ -192,10 +184,8 @@ def toeplitz_product(bench):
 @row(6)
 def circulant(bench):
     c, b = slow(20000), noise(20000)
-    peers, inverse = (
-        {"`solve_circulant`": lambda: scipy.linalg.solve_circulant(c, b)},
-        so.Circulant(c).inv(),
-    )
+    peers = {"`solve_circulant`": lambda: scipy.linalg.solve_circulant(c, b)}
+    inverse = so.Circulant(c).inv()
 
     def product(x):
         return np.fft.irfft(np.fft.rfft(c) * np.fft.rfft(x))
@@ -240,10 +230,8 @@ def low_rank(bench):
     yield bench.solve(
         work, lambda: so.solve(so.IdentityPlusLowRank(1, B), b).x, peers, 0.4, product, b
     )
-    peers, inverse = (
-        {"NumPy by hand": partial(by_hand, factor())},
-        so.IdentityPlusLowRank(1, B).inv(refine=False),
-    )
+    peers = {"NumPy by hand": partial(by_hand, factor())}
+    inverse = so.IdentityPlusLowRank(1, B).inv(refine=False)
     yield bench.solve("The same, reused and bare", lambda: inverse @ b, peers, 0.9, product, b)
 
 
@@ -265,9 +253,8 @@ def block_toeplitz(bench):
         return scipy.signal.fftconvolve(taps, x.reshape(n, 1, p), "valid", 0).sum(axis=2).ravel()
 
     def peer():
-        return slycot.mb02ed("C", c.reshape(-1, p).copy("F"), b[:, None].copy("F"), n, p, 1)[0][
-            :, 0
-        ]
+        x, _ = slycot.mb02ed("C", c.reshape(-1, p).copy("F"), b[:, None].copy("F"), n, p, 1)
+        return x[:, 0]
 
     work, target = f"Block Toeplitz solve, {n} blocks of 4 x 4", 1 if bench.quick else 5
     peers = {"`slycot.mb02ed`": peer}
@@ -295,6 +282,8 @@ def toeplitz_like(bench):
     peers = {"dense LU": partial(np.linalg.solve, so.ToeplitzLike(G, H).todense(), b)}
     work, product = f"Bitmead-Anderson, rank 4, n = {n}", partial(toeplitz_like_product, G, H)
     yield bench.solve(work, partial(ours, G, H, b), peers, 2.5 if bench.quick else 10, product, b)
+    if bench.quick:
+        return
     (G, H), b = generators(10**5), noise(10**5)
     peers = {"itself at n = 10000": partial(ours, *generators(10**4), b[: 10**4])}
     product = partial(toeplitz_like_product, G, H)
@@ -327,23 +316,18 @@ def disc(radius=7):
 
 @row(12)
 def short_kernel(bench):
-    yield bench.deconvolution(
-        "Deconvolve n = 100000, Ricker wavelet", ricker(), (10**5,), "same", 30
-    )
+    yield bench.deconvolution("Ricker wavelet, same", ricker(), (10**5,), "same", 30)
 
 
 @row(13)
 def long_kernel(bench):
     for mode, target in (("full", 20), ("same", 6)):
-        work = f"Deconvolve n = 100000, 4001 taps, {mode}"
-        yield bench.deconvolution(work, decaying_noise(), (10**5,), mode, target)
+        yield bench.deconvolution(f"4001 taps, {mode}", decaying_noise(), (10**5,), mode, target)
 
 
 @row(14)
 def image(bench):
-    yield bench.deconvolution(
-        "Deconvolve 512 x 512, disc, zero boundary", disc(), (512, 512), "same", 6
-    )
+    yield bench.deconvolution("disc, zero boundary", disc(), (512, 512), "same", 6)
 
 
 @row(15)
@@ -355,7 +339,13 @@ def periodic_image(bench):
     peers = {"skimage `wiener`": partial(wiener, y, kernel, 1e-4, np.ones((1, 1)), clip=False)}
     error = partial(distance, peers["skimage `wiener`"]())
     yield bench.versus(
-        "The same, periodic", lambda: ours().x, peers, 1.5, error, 1e-12, "difference"
+        "Deconvolve 512 x 512, disc, periodic",
+        lambda: ours().x,
+        peers,
+        1.5,
+        error,
+        1e-12,
+        "difference",
     )
 
 
@@ -382,10 +372,8 @@ def nonuniform(bench):
         return plans[1].execute(plans[0].execute(x))
 
     gram, y = so.NonuniformFourier(points, x.shape).gram(), plans[0].execute(x)
-    work, peers = (
-        f"MRI normal product, reused, {side}^3 from {count} samples",
-        {"finufft pair": pair},
-    )
+    work = f"MRI normal product, reused, {side}^3 from {count} samples"
+    peers = {"finufft pair": pair}
     result = bench.versus(
         work, lambda: gram @ x, peers, 7, partial(distance, pair()), 1e-4, "difference"
     )

@@ -16,7 +16,18 @@ from structops.fft import butterflies, scrambled
 from structops.support import compiler, lanes
 
 both_fields = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-LENGTHS = [(32,), (96,), (160,), (1440,), (2400,), (8192,), (3, 32), (10, 96), (4, 15, 64)]
+LENGTHS = [
+    (32,),
+    (96,),
+    (160,),
+    (1440,),
+    (2400,),
+    (8192,),
+    (20_000,),
+    (3, 32),
+    (10, 96),
+    (4, 15, 64),
+]
 
 
 def fourier_sums(x, frequencies):
@@ -28,7 +39,7 @@ def fourier_sums(x, frequencies):
 
 @both_fields
 @pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize("lengths", [shape for shape in LENGTHS if shape[-1] < 2000])
+@pytest.mark.parametrize("lengths", [shape for shape in LENGTHS if shape[-1] < 2000] + [(4000,)])
 def test_a_scrambled_spectrum_is_the_transform_at_its_frequencies(lengths, periodic, dtype):
     fourier = scrambled._shared(lengths, dtype == np.float64, periodic)
     x = random(np.random.default_rng(0), lengths, dtype)

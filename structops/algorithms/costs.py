@@ -38,14 +38,14 @@ matmul = Cost(lambda m, k, n: m * k * n + 4 * m * k, 1e-6, 1.5e-11, 3.6)
 
 # Factorisations of Toeplitz matrices, by n and the number of sides: one if Hermitian, else two.
 levinson = Cost(lambda n, sides: sides * n * n, 1.5e-5, 5.5e-11, 2.1)
-schur = Cost(lambda n, sides: sides * _n_log2_n(n), 3e-5, 1.8e-9, 1.9)
+schur = Cost(lambda n, sides: sides * _n_log2_n(n), 3e-5, 2.2e-9, 1.9)
 # With n blocks of p x p, and with displacement rank r.
 block_levinson = Cost(
     lambda n, p: n * (8000 + n * (p * p * (p + 4) / 16 + 4) + 4 * p**3), 3e-5, 1.3e-9, 1.7
 )
 block_schur = Cost(lambda n, p: n * (2500 + 5 * p**3) + p * p * _n_log2_n(n), 3e-5, 3.5e-9, 1.3)
 bitmead_anderson = Cost(
-    lambda n, r, sides: sides * (600 * n + r * (r + 2) * _n_log2_n(n) / 6), 1.5e-4, 5e-9, 2.5
+    lambda n, r, sides: sides * (600 * n + r * (r + 2) * _n_log2_n(n) / 6), 1.5e-4, 7e-9, 2
 )
 pivoted = Cost(lambda n, r: n * (n + 600) * (r + 2), 4e-4, 3e-9, 1)
 

@@ -57,7 +57,7 @@ class Diagonalised(Factors):
 
     @cached
     def _reciprocals(self) -> Array:
-        return 1 / self.values
+        return self.values.conj() * np.reciprocal(self.sizes * self.sizes)  # Quicker than 1 / s
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
         return self.filter(b, self._reciprocals.conj() if adjoint else self._reciprocals, adjoint)

@@ -21,7 +21,7 @@ from structops.support.compiler import kernel, subroutine
 from structops.support.lanes import WIDTH, Lanes, conj, load, spread, store, times_i, transposed
 from structops.support.threads import for_slices, workers
 
-#: The last pass takes four vectors at a time, so a contiguous axis is a multiple of this.
+#: A contiguous axis is a multiple of `WIDTH`, and best of this: the last pass takes four vectors.
 GRAIN = WIDTH * WIDTH
 # A block of at most this many entries fits the first-level cache, and gets all its passes at once.
 _CACHE_BLOCK = 1024
@@ -53,7 +53,7 @@ class Axis:
 
     def __init__(self, length: int, stride: int, quarter_turns: int, offset: int = 0) -> None:
         self.size = length * stride
-        self._quarter_turns = quarter_turns
+        self._quarter_turns, self._offset = quarter_turns, offset
         self._radices = _radices(length) if stride > 1 else [*_radices(length // WIDTH), _LAST]
         tables = [
             _roots(np.outer(turns, np.arange(1, max(radix, 2))), whole).ravel()
@@ -75,8 +75,9 @@ class Axis:
     def frequencies(self) -> Array:
         """That of each entry of the result, in turns per sample."""
         *_, (turns, whole) = self._blocks()
-        if self._radices[-1:] == [_LAST]:
-            turns = turns.reshape(-1, WIDTH, WIDTH).mT.ravel()
+        for _, start, _, count, _ in self.schedule[self.schedule[:, 0] == _LAST]:
+            group = turns[start - self._offset :][: count // WIDTH * GRAIN]
+            group[:] = group.reshape(-1, WIDTH, WIDTH).mT.ravel()
         return -turns / whole
 
     def _runs(self, level: int, size: int, block: int) -> list[tuple[int, ...]]:
@@ -223,15 +224,29 @@ def _pass_of_5(z: Array, i: int, stop: int, m: int, twiddles: Array, k: int, inv
 
 @subroutine
 def _last_pass(z: Array, i: int, stop: int, twiddles: Array, k: int, inverse: bool) -> None:
-    """Each block is now one vector. Four are transposed, so that each has a lane to itself."""
+    """Each block is now one vector. Four are transposed, so that each has a lane to itself.
+
+    A block that is left over takes all the lanes, and stays in its own order.
+    """
     while i < stop:
-        w = load(twiddles, k)
-        x = load(z, i), load(z, i + WIDTH), load(z, i + 2 * WIDTH), load(z, i + 3 * WIDTH)
-        if not inverse:
-            x = transposed(x[0], x[1], x[2], x[3])
+        alone = i + GRAIN > stop
+        if alone:
+            w = spread(twiddles, k)
+            x = spread(z, i), spread(z, i + 1), spread(z, i + 2), spread(z, i + 3)
+        else:
+            w = load(twiddles, k)
+            x = load(z, i), load(z, i + WIDTH), load(z, i + 2 * WIDTH), load(z, i + 3 * WIDTH)
+            if not inverse:
+                x = transposed(x[0], x[1], x[2], x[3])
         x = _butterfly(x, (w, w * w, w * w * w), inverse)
-        _store_4(z, i, WIDTH, transposed(x[0], x[1], x[2], x[3]) if inverse else x)
-        i, k = i + GRAIN, k + WIDTH
+        if alone or inverse:
+            x = transposed(x[0], x[1], x[2], x[3])
+        if alone:
+            store(z, i, x[0])
+            i, k = i + WIDTH, k + 1
+        else:
+            _store_4(z, i, WIDTH, x)
+            i, k = i + GRAIN, k + WIDTH
 
 
 @subroutine

@@ -144,7 +144,7 @@ class RealPeriodic(Scrambled):
     def _split(self, n: int) -> list[Axis]:
         pieces: list[Axis] = []
         offset = 0
-        while n % (4 * GRAIN) == 0 and len(pieces) < _SPLITS:
+        while n % (4 * WIDTH) == 0 and len(pieces) < _SPLITS:
             pieces.append(Axis(n // 4, 1, 1, offset))
             n, offset = n // 2, offset + n // 4
         return [*pieces, Axis(n, 1, 0, offset)]

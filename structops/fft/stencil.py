@@ -1,6 +1,7 @@
 """A convolution kernel together with the position of its origin."""
 
 import itertools
+import operator
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
@@ -130,6 +131,8 @@ class Stencil(NamedTuple):
     def spectrum(self, fourier: Transform) -> Array:
         """The sum of t[k] exp(-2 pi i k f) at the frequencies f of a transform."""
         stencil = self if fourier.real else self.with_taps(self.taps + 0j)
+        if not any(self.origin) and all(map(operator.le, self.taps.shape, fourier.lengths)):
+            return fourier.forward(stencil.taps)
         (length, *rest), count = fourier.lengths, len(self.taps)
         if not rest or count >= length:
             return fourier.forward(stencil.wrapped(fourier.lengths, fourier.wrap))

@@ -110,11 +110,11 @@ class Stationary(Operator):
         """The SVD of each factor. With it comes the pseudo-inverse, so any shape will do."""
         if not self._separated or not all(memory.fits(a.shape, complex) for a in self._separated):
             return None
-        setup = sum(costs.svd(self.dtype, *a.shape) for a in self._separated)
+        distinct = {(a.shape, a._stencil.taps.tobytes()): a for a in self._separated}.values()
+        setup = sum(costs.svd(a.dtype, *a.shape) / (3 if a._hermitian else 1) for a in distinct)
         width = sum(self.dims) + sum(self.dimsd)
-        return Method(
-            self._kronecker, setup, costs.matmul(self.dtype, 1, width, self.shape[0]), True
-        )
+        per_solve = costs.matmul(self.dtype, max(self.shape), 1, width)
+        return Method(self._kronecker, setup, per_solve, True)
 
     def _kronecker(self, shift: complex = 0) -> KroneckerSvd:
         return KroneckerSvd([factor.todense() for factor in self._separated])

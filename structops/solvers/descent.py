@@ -53,7 +53,7 @@ class Descent(Route):
         self.automatic = method == "cg"
         A, dtype = problem.operator, problem.dtype
         product = problem.gram_cost() + problem.penalty.product_cost() * (reg > 0)
-        step = 3e-5 + count * (product + costs.sweep(dtype, 10 * A.shape[1]))
+        step = 5e-5 + count * (product + costs.sweep(dtype, 14 * A.shape[1]))
         self.conditioning = Conditioning(problem, reg)
         self.tolerance = self.final_tolerance = problem.tolerance(rtol)
         if rtol is None and self.conditioning.feared * self.tolerance > _FORWARD_ERROR:

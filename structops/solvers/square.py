@@ -58,7 +58,7 @@ def square_routes(A: Operator, method: str, count: int, rtol: float | None) -> l
         direct.method = method
         return [direct]
     fallback = direct.method == "dense"
-    if not fallback and direct.cost < _CLUSTERED_STEPS * _step_cost(A, count):
+    if not fallback and direct.cost < _expected_steps(A) * _step_cost(A, count):
         direct.unbeatable = True
         return [direct]
     names = ["cg"] * A._hermitian + ["gmres"] * (fallback or not A._hermitian)
@@ -68,9 +68,17 @@ def square_routes(A: Operator, method: str, count: int, rtol: float | None) -> l
     ]
 
 
+def _expected_steps(A: Operator) -> float:
+    """To full accuracy. A matrix that is known to be well-conditioned is close to its circulant."""
+    if isinstance(A, Foreign | Composite):
+        return _UNKNOWN_STEPS
+    decades = math.log10(A._norm / A._least) if A._least else math.inf
+    return min(_CLUSTERED_STEPS, 3 + 3 * decades)
+
+
 def _step_cost(A: Operator, count: int) -> float:
     """A product with A, one with its preconditioner, and the vector operations."""
-    return 3e-5 + count * (1.6 * A._product_cost() + costs.sweep(A.dtype, 8 * A.shape[0]))
+    return 5e-5 + count * (1.6 * A._product_cost() + costs.sweep(A.dtype, 14 * A.shape[0]))
 
 
 class Inverted(Route):
@@ -126,9 +134,8 @@ class Iterated(Route):
         self.certify = certify and not bounded
         self.step_cost = _step_cost(A, count) * (1.5 if method == "gmres" else 1)
         digits = math.log(max(rtol or 0, 1e-16)) / math.log(1e-16)
-        structured = not isinstance(A, Foreign | Composite)
-        steps = max(2.0, digits * (_CLUSTERED_STEPS if structured else _UNKNOWN_STEPS))
-        self.cost = (steps * (1 + self.certify / (3 * count)) + 3) * self.step_cost
+        steps = max(2.0, digits * _expected_steps(A))
+        self.cost = (steps * (1 + self.certify / (2 * count)) + 3) * self.step_cost
         self.why = {
             "cg": "Conjugate gradients need only products with the matrix",
             "steepest-descent": "Steepest descent needs only products with the matrix",
