@@ -149,10 +149,7 @@ class _Hermitian(_Scalar):
 
     def _leaf(self, window: Array, done: int) -> Array:
         top, bottom = self._tapes(window, done)
-        transfer = np.empty((1, 2, top.shape[1]), top.dtype)
-        transfer[0, 0] = top
-        np.conjugate(bottom[0, ::-1], transfer[0, 1])
-        return transfer
+        return np.concatenate([top, bottom[:, ::-1].conj()])[None]
 
     def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
         k = transfer.shape[2] - 1

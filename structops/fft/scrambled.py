@@ -80,41 +80,41 @@ class Scrambled(Transform):
         return self._transformed(x, z, [lines[0], *moved])
 
     def _transformed(self, x: Array, z: Array, lines: list[Array]) -> Array:
-        data = np.ascontiguousarray(x, self._dtype).reshape(len(lines[-1]), x.shape[-1])
+        data, flat = np.ascontiguousarray(x, self._dtype).ravel(), z.ravel()
         data.setflags(write=False)  # Or the kernel would be compiled for writable data too.
-        flat = z.ravel()
-
-        def along_last_axis(part: slice) -> None:
-            self._pack(data[part].ravel(), flat, lines[-1][part])
-            for piece in self._pieces:
-                piece.run(flat, lines[-1][part], False)
-
-        self._by_lines(along_last_axis, len(data))
+        self._by_lines(self._forward_lines, data, lines[-1], flat)
         for k in range(len(self._axes) - 1, -1, -1):
             self._axes[k].run(flat, lines[k], False)
         return z
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
         leading = spectrum.shape[: -len(shape)] + shape[:-1]
+        x = np.empty((*leading, shape[-1] - skip), self._dtype)
         lines, flat = _layout(self._shape, leading)[1], spectrum.ravel()
-        x = np.empty((len(lines[-1]), shape[-1] - skip), self._dtype)
         for axis, starts in zip(self._axes, lines):
             axis.run(flat, starts, True)
+        self._by_lines(self._inverse_lines, x.ravel(), lines[-1], flat, skip)
+        return x
 
-        def along_last_axis(part: slice) -> None:
-            for piece in self._pieces:
-                piece.run(flat, lines[-1][part], True)
-            self._unpack(flat, x[part].ravel(), lines[-1][part], skip)
+    def _forward_lines(self, x: Array, starts: Array, z: Array) -> None:
+        self._pack(x, z, starts)
+        for piece in self._pieces:
+            piece.run(z, starts, False)
 
-        self._by_lines(along_last_axis, len(x))
-        return x.reshape(*leading, x.shape[1])
+    def _inverse_lines(self, x: Array, starts: Array, z: Array, skip: int) -> None:
+        for piece in self._pieces:
+            piece.run(z, starts, True)
+        self._unpack(z, x, starts, skip)
 
-    def _by_lines(self, work: Callable[[slice], None], count: int) -> None:
-        """A few lines at a time, which stay in cache, on all threads."""
-        if count * self._shape[-1] < THREAD_ENTRIES:
-            work(slice(None))
+    def _by_lines(self, work: Callable[..., None], x: Array, starts: Array, *rest: Any) -> None:
+        """Do the last axis a few lines at a time, which stay in cache, on all threads."""
+        count, length = len(starts), self._shape[-1]
+        if count * length < THREAD_ENTRIES:
+            work(x, starts, *rest)
         else:
-            for_slices(work, count, -(-_SLAB // self._shape[-1]))
+            rows = x.reshape(count, -1)
+            step = max(1, _SLAB // length)
+            for_slices(lambda s: work(rows[s].ravel(), starts[s], *rest), count, step)
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
         spectrum = self.forward(x)
