@@ -99,9 +99,12 @@ def test_one_pass_declines_what_it_cannot_vouch_for(c):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="an older LLVM misses one loop")
 @both_fields
-@pytest.mark.parametrize("kernel", [levinson._raise_order, schur._take_steps, one_pass._solve])
+@pytest.mark.parametrize(
+    "kernel", [levinson._raise_order, schur._take_steps, one_pass._recur, one_pass._recur_by_halves]
+)
 def test_the_recursions_are_vectorised(kernel, dtype):
     A = so.Toeplitz(np.array([4, 1, 0.5], dtype))
+    so.solve(so.Toeplitz(np.array([4, 1], dtype), [4, 2]), np.ones(2))
     so.solve(A, np.ones(3)), A.inv("levinson"), A.inv("schur")
     tupled = dtype == np.complex128
     signatures = kernel.compiled().signatures

@@ -17,24 +17,32 @@ from structops.support.arrays import EPS, Array
 from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
 
 #: Up to this many real unknowns, or half as many complex ones, it beats a factorisation.
-LARGEST = 1200
+LARGEST = 1400
 
 
-def solve_in_one_pass(diagonals: Array, y: Array) -> tuple[Array, float, float] | None:
-    """x, the norm of its residual and a bound on its backward error, or None if in any doubt."""
+def solve_in_one_pass(t: Array, y: Array, hermitian: bool) -> tuple[Array, float, float] | None:
+    """x, the norm of its residual and a bound on its backward error, or None if in any doubt.
+
+    The matrix has the entries t[1 - n], ..., t[n - 1].
+    """
     n = len(y)
-    if not abs(diagonals[n]) < abs(diagonals[n - 1]):  # It would fail at once, so is not compiled.
+    if not abs(t[n]) < abs(t[n - 1]):  # It would fail at once, so is not worth compiling.
         return None
-    x, work = split(np.zeros_like(y)), split(np.zeros(2 * n, y.dtype))
-    residual, error, condition = _solve(split(diagonals[::-1]), split(y), x, work, n)
+    x, work = (split(np.zeros(2 * n, y.dtype)) for _ in range(2))
+    arguments = split(t[::-1]), split(y), x, work, n
+    pivot = (_recur_by_halves if hermitian else _recur)(*arguments)
+    residual, error, condition = _check(*arguments, pivot) if pivot else (0, math.inf, 0)
     if error <= ACCEPTED * EPS and condition < HARMLESS:
-        return join(x), residual, error
+        return join(x)[:n], residual, error
     return None
 
 
+# Below, t[k] is at n - 1 - k, and `work` holds a from its start and b up to its end. A recursion
+# returns the size of its last pivot, or 0 if the pivots might grow or vanish.
+
+
 @kernel
-def _solve(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> tuple[float, float, float]:
-    """t[k] is at n - 1 - k. `work` holds a from its start, and b up to its end."""
+def _recur(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> float:
     e = get(t, n - 1)
     put(work, 0, 1.0)
     put(work, 2 * n - 1, 1.0)
@@ -56,13 +64,64 @@ def _solve(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> tuple[float
             gamma += b_j * get(t, above + j)
         if m + 1 < n:
             alpha, beta = delta * reciprocal(e), gamma * reciprocal(e)
-            if not max(_square(alpha), _square(beta)) < 1:  # The pivots might grow, or vanish.
-                return 0.0, math.inf, math.inf
+            if not max(_square(alpha), _square(beta)) < 1:
+                return 0.0
             e -= alpha * gamma
             mu = (get(y, m + 1) - reached) * reciprocal(e)
+    return math.sqrt(_square(e))
 
+
+@kernel
+def _recur_by_halves(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> float:
+    """The back half of a is the front half of b, reversed and conjugated, and the other way round.
+
+    So only the front halves are kept. The back half of x is kept reversed, to go with that of b.
+    """
+    e = get(t, n - 1).real
+    put(work, 0, 1.0)
+    put(work, 2 * n - 1, 1.0)
+    mu = get(y, 0) * (1 / e)
+    alpha = zero = mu - mu
+    for m in range(n):
+        first, below, middle = 2 * n - 1 - m, max(n - 2 - m, 0), m // 2
+        if m > 0 and m % 2 == 0:
+            put(work, middle, get(work, first + middle).conjugate())
+            put(x, middle, get(x, first + middle))
+        delta, reached, beta = zero, zero, alpha.conjugate()
+        for j in range(middle + 1):
+            a_j, zb_j = get(work, j), get(work, first + j)
+            a_j, b_j = a_j - alpha * zb_j, zb_j - beta * a_j
+            front, back = get(x, j) + mu * b_j, get(x, first + j) + mu * a_j.conjugate()
+            put(work, j, a_j)
+            put(work, first + j, b_j)
+            put(x, j, front)
+            put(x, first + j, back)
+            far, near = get(t, below + j), get(t, n + j).conjugate()
+            delta += a_j * far + b_j.conjugate() * near
+            reached += front * far + back * near
+        if m % 2 == 0:  # The middle has been counted twice.
+            delta -= get(work, middle) * get(t, below + middle)
+            reached -= get(x, middle) * get(t, below + middle)
+        if m + 1 < n:
+            alpha = delta * (1 / e)
+            if not _square(alpha) < 1:
+                return 0.0
+            e -= (alpha * delta.conjugate()).real
+            mu = (get(y, m + 1) - reached) * (1 / e)
+    for j in range(n // 2):
+        put(x, n - 1 - j, get(x, n + j))
+        put(work, n - 1 - j, get(work, n + j).conjugate())
+        put(work, 2 * n - 1 - j, get(work, j).conjugate())
+    return abs(e)
+
+
+@kernel
+def _check(
+    t: Planes, y: Planes, x: Planes, work: Planes, n: int, pivot: float
+) -> tuple[float, float, float]:
+    """The norm of the residual, and bounds on the backward error and the condition number."""
     misfit = x_size = y_size = t_size = a_size = b_size = column = 0.0
-    total = e - e
+    total = 0 * get(t, 0)
     for i in range(0, n, 4):  # Four rows at a time share their loads of x.
         rows = i, min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
         r0, r1, r2, r3 = get(y, rows[0]), get(y, rows[1]), get(y, rows[2]), get(y, rows[3])
@@ -87,7 +146,7 @@ def _solve(t: Planes, y: Planes, x: Planes, work: Planes, n: int) -> tuple[float
     scale = norm * math.sqrt(x_size) + math.sqrt(y_size)
     in_range = min(x_size, y_size, column) > 1e-200 and scale < 1e100
     error = math.sqrt(misfit) / scale if in_range else math.inf
-    return math.sqrt(misfit), error, 2 * t_size * a_size * b_size / math.sqrt(_square(e))
+    return math.sqrt(misfit), error, 2 * t_size * a_size * b_size / pivot
 
 
 @subroutine

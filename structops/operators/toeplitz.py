@@ -115,7 +115,7 @@ class Toeplitz(ZeroBoundary, Displaced):
         if not (small and wide and b.shape == self.dims == self.dimsd) or is_single(self.dtype):
             return None
         t = self._diagonals().astype(dtype, copy=False)
-        return one_pass.solve_in_one_pass(t, b.astype(dtype, copy=False))
+        return one_pass.solve_in_one_pass(t, b.astype(dtype, copy=False), self._hermitian)
 
     def _levinson(self, shift: complex) -> Factors:
         hermitian = self._hermitian and not shift
