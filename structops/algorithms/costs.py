@@ -45,7 +45,7 @@ block_levinson = Cost(
 )
 block_schur = Cost(lambda n, p: n * (2500 + 5 * p**3) + p * p * _n_log2_n(n), 3e-5, 3.5e-9, 1.3)
 bitmead_anderson = Cost(
-    lambda n, r, sides: sides * (600 * n + r * (r + 2) * _n_log2_n(n) / 6), 1.5e-4, 7e-9, 2
+    lambda n, r, sides: sides * (1100 * n + r * (r + 2) * _n_log2_n(n) / 6), 1.5e-4, 7e-9, 2
 )
 pivoted = Cost(lambda n, r: n * (n + 600) * (r + 2), 4e-4, 3e-9, 1)
 

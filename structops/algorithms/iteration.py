@@ -20,6 +20,8 @@ Observer = Callable[[float, Callable[[], Array]], None]
 
 # A cycle that shrinks the true residual by less than this has stalled.
 _PROGRESS = 0.9
+# After this many steps the norm of x changes slowly, and is taken only once in as many.
+_SETTLED = 8
 
 
 class Iteration:
@@ -53,6 +55,7 @@ class Iteration:
         self.surrogate: RowMap | None = None
         self._floor = TARGET * eps_of(b.dtype)
         self._gaps: list[float] = []
+        self._x_norms = np.zeros_like(self.b_norms)
 
     def apply(self, x: Array) -> Array:
         return self.surrogate(x) if self.surrogate else self.system.apply(x, self.adjoint)
@@ -100,7 +103,9 @@ class Iteration:
         if self.observer is not None:
             worst = float(ratio(self.residuals, self.b_norms).max())
             self.observer(worst, partial(self._iterates, rows, x))
-        gaps = residuals / self.goals(rows, norms(x))
+        if self.steps < _SETTLED or self.steps % _SETTLED == 0:
+            self._x_norms[rows] = norms(x)
+        gaps = residuals / self.goals(rows, self._x_norms[rows])
         going = gaps > 1
         if self.steps >= self.limit or (going.any() and self._hopeless(float(gaps.max()))):
             self.stopped = True

@@ -18,6 +18,7 @@ rest, and a doubling costs 10 transforms instead of 20.
 """
 
 from abc import ABC, abstractmethod
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -33,6 +34,8 @@ from structops.support.memory import aligned_empty
 # Up to this many steps are taken one by one: a doubling costs more than it saves below it.
 LEAF_STEPS = 640
 BLOCK_LEAF_STEPS = 96
+# The spectra of delays up to this long are small enough to keep from one matrix to the next.
+_SHORT = 2**13
 
 
 def schur(diagonals: Array, hermitian: bool) -> Predictors:
@@ -145,7 +148,7 @@ class _Hermitian(_Scalar):
 
     def __init__(self, diagonals: Array) -> None:
         super().__init__(diagonals)
-        self._delays: dict[tuple[Transform, int], Array] = {}
+        self._long_delay = cache(_delay)
 
     def _leaf(self, window: Array, done: int) -> Array:
         top, bottom = self._tapes(window, done)
@@ -153,12 +156,19 @@ class _Hermitian(_Scalar):
 
     def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
         k = transfer.shape[2] - 1
-        if (fourier, k) not in self._delays:
-            self._delays[fourier, k] = fourier.forward(np.eye(1, k + 1, k, transfer.dtype))
+        delay = (_short_delay if k <= _SHORT else self._long_delay)(fourier, k)
         top = fourier.forward(transfer)
         spectrum = aligned_empty((2, *top.shape[1:]))
-        _complete(top, self._delays[fourier, k], spectrum)
+        _complete(top, delay, spectrum)
         return spectrum
+
+
+def _delay(fourier: Transform, k: int) -> Array:
+    """The spectrum of z^k."""
+    return fourier.forward(np.eye(1, k + 1, k))
+
+
+_short_delay = lru_cache(maxsize=32)(_delay)
 
 
 @kernel

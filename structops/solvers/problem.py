@@ -1,16 +1,24 @@
 """A regularised least-squares problem, without its data."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from structops.algorithms import costs
 from structops.algorithms.spectral import Diagonalised
-from structops.operators.base import Gram, Operator, Sum
+from structops.operators.base import Gram, Mapped, Operator, Sum
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.stationary import Stationary
 from structops.solvers.penalties import Custom, Penalty, make_penalty
-from structops.support.arrays import Array, balancing_scale, eps_of, in_precision, norms
+from structops.support.arrays import (
+    Array,
+    add_multiple,
+    balancing_scale,
+    eps_of,
+    in_precision,
+    norms,
+)
 from structops.support.caching import cached
 
 #: The default relative residual of the normal equations, in double and in single precision.
@@ -93,9 +101,11 @@ class Problem:
         """A^H W A + reg L^H L, in the form whose products are fastest."""
         if not reg:
             return self.gram
-        closed = self.penalty.is_identity and isinstance(self.gram, Stationary | BlockToeplitz)
-        shifted = self.gram._shifted(reg) if closed else None
-        return shifted or Sum(((1, self.gram), (reg, self.penalty.gram)))
+        if not self.penalty.is_identity:
+            return Sum(((1, self.gram), (reg, self.penalty.gram)))
+        closed = isinstance(self.gram, Stationary | BlockToeplitz) and self.gram._shifted(reg)
+        dims = self.gram.dims
+        return closed or Mapped(partial(_damped, self.gram, reg), self.gram.dtype, dims, dims)
 
     def exact_normal(self, reg: float) -> Operator:
         """The same without the error that a Toeplitz form of `gram` may have."""
@@ -130,3 +140,9 @@ class Problem:
 
     def tolerance(self, rtol: float | None) -> float:
         return TOLERANCES[self.precision == np.float32] if rtol is None else rtol
+
+
+def _damped(gram: Operator, reg: float, x: Array, adjoint: bool) -> Array:
+    y = gram._product(x)
+    add_multiple(y, np.full(len(x), reg), x)
+    return y
