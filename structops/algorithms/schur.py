@@ -27,9 +27,9 @@ from structops.algorithms.predictors import BlockPredictors, Predictors, block_q
 from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import Transform
 from structops.support.arrays import Array
-from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split, subroutine
+from structops.support.compiler import Planes, get, join, kernel, put, reciprocal, split
 from structops.support.lanes import WIDTH, conj, load, store
-from structops.support.memory import aligned_empty
+from structops.support.memory import LINE
 
 # Up to this many steps are taken one by one: a doubling costs more than it saves below it.
 LEAF_STEPS = 640
@@ -42,8 +42,9 @@ def schur(diagonals: Array, hermitian: bool) -> Predictors:
     """The predictors of the Toeplitz matrix with entries t[1 - n], ..., t[n - 1]."""
     doubling = (_Hermitian if hermitian else _Scalar)(diagonals)
     transfer = doubling.run(diagonals[None, None])
-    a = transfer[0, 0]
-    a[1:] += transfer[0, 1, :-1]
+    k = len(diagonals) // 2
+    a = np.append(transfer[0, 0, :k], 0) if k else transfer[0, 0]
+    a[1:] += transfer[0, 1, :k]
     b = a[::-1].conj() if hermitian else np.append(transfer[1, 0, 1:], 0) + transfer[1, 1]
     return Predictors(a, b, doubling.reflection, doubling.pivots, True)
 
@@ -101,11 +102,13 @@ class _Doubling(ABC):
         near = window[..., :half]
         if self.sides == 2:
             near = np.concatenate([near[:, :p], window[:, p:, k - half :]], axis=1)
-        first = self._spectrum(self._steps(near, done), fourier)
-        far = fourier.inverse(fourier.multiply(first, fourier.forward(window)), (k,), half)
+        first = fourier.forward(self._steps(near, done))
+        far = self._times(first, fourier.forward(window), fourier, half, from_left=True)
+        far = fourier.inverse(far, (k,), half)
         second = fourier.forward(self._steps(far, done + half))
-        product = fourier.inverse(fourier.multiply(second, first), (min(length, k + 1),))
-        if length > k:
+        product = self._times(first, second, fourier, half, from_left=False)
+        product = fourier.inverse(product, (min(length, k + 1),))
+        if length > k or self.sides == 1:
             return product
         # z^k has wrapped around. The top rows have no such term and the bottom rows no constant.
         transfer = np.zeros((*product.shape[:2], k + 1), product.dtype)
@@ -113,8 +116,11 @@ class _Doubling(ABC):
         transfer[p:, :, k], transfer[p:, :, 0] = fourier.wrap * product[p:, :, 0], 0
         return transfer
 
-    def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
-        return fourier.forward(transfer)
+    def _times(
+        self, transfer: Array, other: Array, fourier: Transform, k: int, from_left: bool
+    ) -> Array:
+        """The product of the spectra of a transfer matrix of degree k and of another matrix."""
+        return fourier.multiply(*((transfer, other) if from_left else (other, transfer)))
 
     @abstractmethod
     def _leaf(self, window: Array, done: int) -> Array: ...
@@ -124,25 +130,30 @@ class _Scalar(_Doubling):
     """A leaf holds each side of the window and one column of the transfer matrix on one *tape*.
 
     The window shrinks by an entry each step while the column grows by one, so a step is one loop
-    of fixed length. The bottom row stays in place and the top row slides left under it.
+    of fixed length. The bottom row stays in place, and the top row moves one to the left as it is
+    rewritten. So the stores, which bound the speed, never straddle a cache line.
     """
 
     def _tapes(self, window: Array, done: int) -> tuple[Array, Array]:
         k = window.shape[2]
-        top = np.zeros((self.sides, 2 * k + 1), window.dtype)
-        bottom = np.zeros((self.sides, k + 1), window.dtype)
-        top[:, :k], bottom[:, :k] = window
-        top[0, k] = bottom[1:, k] = 1
-        tapes = split(top.ravel()), split(bottom.ravel())
-        _take_steps(*tapes, self.reflection[done : done + k], self.pivots[done:], self.sides == 1)
-        return join(tapes[0]).reshape(top.shape)[:, k:], join(tapes[1]).reshape(bottom.shape)
+        length = -(-(k + 2) // LINE) * LINE
+        tapes = np.zeros((2, self.sides, length + LINE), window.dtype)
+        tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window
+        tapes[0, 0, k + 1] = tapes[1, 1:, k] = 1
+        top, bottom = split(tapes[0].ravel()), split(tapes[1].ravel())
+        _take_steps(top, bottom, length, self.reflection[done:][:k], self.pivots[done:], self.sides)
+        shape = tapes.shape[1:]
+        return join(top).reshape(shape)[:, 1 : k + 2], join(bottom).reshape(shape)[:, : k + 1]
 
     def _leaf(self, window: Array, done: int) -> Array:
         return np.array(self._tapes(window, done))
 
 
 class _Hermitian(_Scalar):
-    """A transfer matrix is [[u, v], [z^k v*, z^k u*]], where u*(z) is the conjugate of u(1/z)."""
+    """A transfer matrix is [[u, v], [z^k v*, z^k u*]], where u*(z) is the conjugate of u(1/z).
+
+    Only its top row is kept, which has no term in z^k and may end before it.
+    """
 
     sides = 1
 
@@ -154,13 +165,12 @@ class _Hermitian(_Scalar):
         top, bottom = self._tapes(window, done)
         return np.concatenate([top, bottom[:, ::-1].conj()])[None]
 
-    def _spectrum(self, transfer: Array, fourier: Transform) -> Array:
-        k = transfer.shape[2] - 1
+    def _times(
+        self, transfer: Array, other: Array, fourier: Transform, k: int, from_left: bool
+    ) -> Array:
         delay = (_short_delay if k <= _SHORT else self._long_delay)(fourier, k)
-        top = fourier.forward(transfer)
-        spectrum = aligned_empty((2, *top.shape[1:]))
-        _complete(top, delay, spectrum)
-        return spectrum
+        _multiply_pair(transfer, delay, other, from_left)
+        return other
 
 
 def _delay(fourier: Transform, k: int) -> Array:
@@ -172,45 +182,37 @@ _short_delay = lru_cache(maxsize=32)(_delay)
 
 
 @kernel
-def _complete(top: Array, delay: Array, spectrum: Array) -> None:
-    """Add the bottom row to the spectrum of a Hermitian transfer matrix."""
+def _multiply_pair(top: Array, delay: Array, pair: Array, from_left: bool) -> None:
+    """Multiply a column or a row, in place, by the Hermitian transfer matrix with this top row."""
     n = delay.size
     for f in range(0, n, WIDTH):
         u, v, z = load(top, f), load(top, n + f), load(delay, f)
-        store(spectrum, f, u)
-        store(spectrum, n + f, v)
-        store(spectrum, 2 * n + f, conj(v) * z)
-        store(spectrum, 3 * n + f, conj(u) * z)
+        x, y = load(pair, f), load(pair, n + f)
+        upper, lower = (v, conj(v) * z) if from_left else (conj(v) * z, v)
+        store(pair, f, u * x + upper * y)
+        store(pair, n + f, lower * x + conj(u) * z * y)
 
 
 @kernel
 def _take_steps(
-    top: Planes, bottom: Planes, reflection: Array, pivots: Array, hermitian: bool
+    top: Planes, bottom: Planes, length: int, reflection: Array, pivots: Array, sides: int
 ) -> None:
-    k = len(reflection)
+    """The tapes of the sides lie end to end, with a cache line after each."""
+    k, stride = len(reflection), length + LINE
     for s in range(k):
-        e = get(bottom, 0)
-        alpha = get(top, s) * reciprocal(e)
-        beta = alpha.conjugate()
-        if not hermitian:
-            e = get(top, 3 * k)
-            beta = get(bottom, 2 * k - s) * reciprocal(e)
-        for side in range(1 if hermitian else 2):
-            _rotate(top, side * (2 * k + 1) + s, bottom, side * (k + 1), k + 1, alpha, beta)
-            if side == 0:
-                pivots[s + 1] = get(bottom, 0).real if hermitian else get(bottom, 0)
-            put(bottom, side * (k + 1) + k - 1 - s, 0.0)  # It passes from window to column.
+        alpha = get(top, 1) * reciprocal(get(bottom, 0))
+        beta, last = alpha.conjugate(), k - 1 - s
+        if sides == 2:
+            beta = get(bottom, stride + last) * reciprocal(get(top, stride + last + 1))
+        for start in range(0, sides * stride, stride):
+            for m in range(start, start + length):
+                upper, lower = get(top, m + 1), get(bottom, m)
+                put(top, m, upper - alpha * lower)
+                put(bottom, m, lower - beta * upper)
+            if start == 0:
+                pivots[s + 1] = get(bottom, 0).real if sides == 1 else get(bottom, 0)
+            put(bottom, start + last, 0.0)  # It passes from window to column.
         reflection[s] = alpha
-
-
-@subroutine
-def _rotate(
-    top: Planes, i: int, bottom: Planes, j: int, count: int, alpha: complex, beta: complex
-) -> None:
-    for m in range(count):
-        upper, lower = get(top, i + m), get(bottom, j + m)
-        put(top, i + m, upper - alpha * lower)
-        put(bottom, j + m, lower - beta * upper)
 
 
 class _Block(_Doubling):

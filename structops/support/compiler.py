@@ -16,6 +16,7 @@ import numpy as np
 
 from structops.support import lanes
 from structops.support.arrays import Array
+from structops.support.memory import aligned_copy
 
 Planes = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -66,7 +67,7 @@ def kernel(function: Function) -> Function:
 
 def split(x: Array) -> Planes:
     """The planes of `x`, which a kernel may overwrite."""
-    return (x.real.copy(), x.imag.copy()) if x.dtype.kind == "c" else x.copy()
+    return (aligned_copy(x.real), aligned_copy(x.imag)) if x.dtype.kind == "c" else aligned_copy(x)
 
 
 def join(planes: Planes) -> Array:

@@ -10,6 +10,8 @@ from numpy.typing import DTypeLike, NDArray
 # Assumed where the system does not say.
 _USUAL_MEMORY = 16 * 2**30
 _WORTH_ALIGNING = 2**12
+#: The doubles in a cache line.
+LINE = 8
 
 
 @cache
@@ -52,6 +54,19 @@ def aligned_empty(shape: tuple[int, ...]) -> NDArray[np.complex128]:
     size = math.prod(shape)
     if size < _WORTH_ALIGNING:
         return np.empty(shape, complex)
-    buffer = np.empty(2 * size + 8)
-    skip = -buffer.__array_interface__["data"][0] % 64 // 8
-    return buffer[skip : skip + 2 * size].view(complex).reshape(shape)
+    return _aligned(2 * size).view(complex).reshape(shape)
+
+
+def aligned_copy(x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The same for a real vector that a recursion sweeps many times, where it pays sooner."""
+    if len(x) <= _WORTH_ALIGNING // 8:
+        return x.copy()
+    copy = _aligned(len(x))
+    copy[:] = x
+    return copy
+
+
+def _aligned(size: int) -> NDArray[np.float64]:
+    buffer = np.empty(size + LINE)
+    skip = -buffer.__array_interface__["data"][0] // 8 % LINE
+    return buffer[skip : skip + size]
