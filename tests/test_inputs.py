@@ -217,6 +217,19 @@ def test_columns_of_very_different_sizes_are_each_accurate():
         )
 
 
+@pytest.mark.parametrize("kind", [Toeplitz, so.Circulant])
+@pytest.mark.parametrize("call", [solve, lstsq, lambda A, b: A.inv() @ b])
+@pytest.mark.parametrize("large", [np.float64(1e200), np.float32(1e25)])
+def test_a_solution_out_of_range_is_refused(large, call, kind):
+    with pytest.raises(OverflowError, match="too large"):
+        call(kind(C.astype(large.dtype) / large), B.astype(large.dtype) * large)
+
+
+def test_an_exact_inverse_takes_a_right_hand_side_whose_sum_overflows():
+    x = so.Circulant(np.r_[4, 1, np.zeros(998)]).inv() @ np.full(1000, 1e307)
+    assert_close(x / 1e306, np.full(1000, 2), 1e-14)
+
+
 def test_what_cannot_fit_is_refused_at_once():
     A = Toeplitz(0.5 ** np.arange(10**6))
     for attempt in (A.todense, lambda: A.inv("dense")):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from structops.support.arrays import Array, eps_of, norms, ratio
+from structops.support.errors import solution_in_range
 
 # Solvers go on until the backward error is this many eps.
 TARGET = 4
@@ -54,8 +55,11 @@ class Outcome(NamedTuple):
     def unscaled(self, scale: float, row_scales: Array | None) -> "Outcome":
         """The outcome for A and b, given that for `scale` A and `row_scales` b."""
         if row_scales is None:
-            return self if scale == 1 else self._replace(x=self.x * scale)
+            if scale == 1:
+                return self
+            row_scales = np.ones((len(self.x), 1), self.residuals.dtype)
         exponents = math.frexp(scale)[1] - np.frexp(row_scales)[1]
-        x = self.x * np.ldexp(np.ones_like(row_scales), exponents // 2)
-        x *= np.ldexp(np.ones_like(row_scales), exponents - exponents // 2)
+        with solution_in_range():
+            x = self.x * np.ldexp(np.ones_like(row_scales), exponents // 2)
+            x *= np.ldexp(np.ones_like(row_scales), exponents - exponents // 2)
         return self._replace(x=x, residuals=self.residuals / row_scales[:, 0])

@@ -24,9 +24,9 @@ from structops.algorithms.sparse import SparseLU
 from structops.fft.stencil import Stencil
 from structops.operators import foreign
 from structops.operators.invertible import Invertible
-from structops.support.arrays import Array, Shape, in_precision
+from structops.support.arrays import Array, Shape, in_precision, row_scales
 from structops.support.caching import cached
-from structops.support.errors import check_option
+from structops.support.errors import check_option, solution_in_range
 from structops.support.inputs import as_floating, as_scalar, as_weights, check_finite
 
 # Sums and products are kept flat, so only their alternation nests. Each level takes stack frames.
@@ -503,13 +503,16 @@ class Inverse(Operator):
         dtype, adjoint = np.promote_types(x.dtype, self.dtype), adjoint != self._is_adjoint
         if not x.size:
             return x.astype(dtype)
+        ladder, rows = self._own, self._as_rows(x)
         if self._refine:
             check_finite(x.squeeze(0) if len(x) == 1 else x.T, "the right-hand side")
-            if not self._own.footing().factors.exact:
-                outcome = self._own.solve(self._as_rows(x), adjoint)[0]
+            exact = ladder.footing().factors.exact
+            if not (exact and ladder.scale == 1 and row_scales(x) is None):
+                outcome = ladder.solve(rows, adjoint)[0]
                 warn_if_inexact(outcome.errors.max(), dtype)
-                return in_precision(outcome.x, dtype)
-        return in_precision(self._own.solve_bare(self._as_rows(x), adjoint), dtype)
+                with solution_in_range():
+                    return in_precision(outcome.x, dtype)
+        return in_precision(ladder.solve_bare(rows, adjoint), dtype)
 
     def _adjoint(self) -> Operator:
         return Inverse(self._parent, self._own, self._refine, not self._is_adjoint)

@@ -15,6 +15,7 @@ from structops.solvers.problem import Problem
 from structops.solvers.run import Run
 from structops.solvers.square import Inverted
 from structops.support.arrays import Array, in_precision, row_scales
+from structops.support.errors import solution_in_range
 
 
 def routes(
@@ -63,5 +64,6 @@ class Fit:
         scaled = in_precision(y * scales, y.dtype)
         with run.presenting(lambda x: in_precision(x * half * half, y.dtype)):
             attempt, route, reason = self.planner.solve(scaled, start, run)
-        x = in_precision(attempt.x * half * half, y.dtype)
+        with solution_in_range():
+            x = in_precision(attempt.x * half * half, y.dtype)
         return attempt._replace(x=x, residuals=attempt.residuals / scales[:, 0]), route, reason

@@ -15,8 +15,8 @@ from structops.solvers.recognise import recognised
 from structops.solvers.results import Solution
 from structops.solvers.run import Run
 from structops.solvers.square import square_routes
-from structops.support.arrays import Array, in_precision, safe_norms
-from structops.support.errors import warn
+from structops.support.arrays import Array, in_precision, is_single, safe_norms
+from structops.support.errors import solution_in_range, warn
 from structops.support.inputs import as_finite
 
 _SMALL = "The Toeplitz system is so small that one pass of Levinson's recursion beats any set-up."
@@ -91,8 +91,10 @@ def solve(
         planner = Planner(square_routes(A, method, len(rows), run.rtol), method)
         attempt, route, reason = planner.solve(rows, start, run)
 
-    x, residuals, errors = in_precision(attempt.x, dtype), attempt.residuals, attempt.errors
-    if x is not attempt.x:  # Rounding to single precision has changed the residual.
+    x, residuals, errors = attempt.x, attempt.residuals, attempt.errors
+    if is_single(dtype) and not is_single(x.dtype):  # Rounding changes the residual.
+        with solution_in_range():
+            x = in_precision(x, dtype)
         wide = A._as_rows(x)
         residuals = safe_norms(A._product(wide) - rows)
         errors = residuals / (A._norm * safe_norms(wide) + safe_norms(A._as_rows(rows)) + 1e-300)

@@ -4,10 +4,12 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -30,6 +32,18 @@ def singular(evidence: str) -> SingularMatrixError:
         f"the matrix is singular to working precision ({evidence}); "
         "use lstsq for the minimum-norm least-squares solution"
     )
+
+
+@contextmanager
+def solution_in_range() -> Iterator[None]:
+    """Around the step that returns a solution to the caller's scale and precision."""
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except FloatingPointError:
+        raise OverflowError(
+            "the solution is too large for its floating-point type; rescale the problem"
+        ) from None
 
 
 def warn(message: str, category: type[Warning]) -> None:
