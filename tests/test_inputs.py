@@ -117,6 +117,16 @@ def test_masked_entries_are_never_read():
     assert_close(lstsq(Toeplitz(C), masked).x, expected, 1e-13)
 
 
+def test_masks_survive_in_a_list():
+    masked = np.ma.array(B, mask=B == 9)
+    with pytest.raises(ValueError, match="masked"):
+        solve(Toeplitz(C[:2]), [masked, masked])
+    expected = deconvolve(B, [2, 1], "same", reg=0.1, weights=B != 9).x
+    nested = deconvolve([[B, masked]], [2, 1], "same", axes=2, reg=0.1).x
+    assert_close(nested[0, 1], expected, 1e-13)
+    assert_close(lstsq(Toeplitz(C), list(masked)).x, lstsq(Toeplitz(C), masked).x, 1e-13)
+
+
 T = Toeplitz(C)
 NAN = np.where(B == 9, np.nan, B)
 

@@ -11,7 +11,7 @@ from structops.solvers.lstsq import LeastSquares
 from structops.solvers.results import Solution
 from structops.solvers.run import Run
 from structops.support.arrays import Array, Shape
-from structops.support.inputs import as_floating
+from structops.support.inputs import as_floating, with_masks
 
 
 def deconvolve(
@@ -59,6 +59,7 @@ def deconvolve(
            [3., 4.]])
     """
     run, lazy = Run(method, rtol, maxiter, callback, progress), is_dask(y)
+    y = with_masks(y)
     y = y if lazy or np.ma.isMaskedArray(y) else as_floating(y, "y")
     kernel, mode = as_kernel(kernel), check_mode(mode, boundary)
     if not y.ndim:

@@ -27,6 +27,7 @@ from structops.support.inputs import (
     as_nonnegative,
     as_weights,
     check_finite,
+    with_masks,
 )
 
 
@@ -71,7 +72,7 @@ def lstsq(
         ``"auto"``, ``"direct"``, ``"cg"``, ``"steepest-descent"``, or a method that `plan` lists.
     rtol : float, optional
         The relative residual of the normal equations to stop at: by default 1e-10, or 1e-5 in
-        single precision, and less where a small `reg` needs it.
+        single precision, and less where the problem is ill-conditioned.
     maxiter, x0, callback, progress
         As for `solve`. An iteration keeps any part of `x0` that A and L do not see.
 
@@ -243,6 +244,7 @@ def _checked_reg(reg: float | str, noise: float | None) -> tuple[str, float, flo
 
 def _data(A: Operator, y: Any, weights: Any) -> tuple[Frame, Array, Array | None]:
     """y as rows with its missing samples zeroed, and the weights as one row or as many."""
+    y = with_masks(y)
     mask = np.ma.getmaskarray(y) if np.ma.is_masked(y) else None
     y = as_floating(y if mask is None else y.filled(0), "y")
     frame = Frame(A, y.shape, "y")

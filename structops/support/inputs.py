@@ -20,7 +20,7 @@ def as_floating(value: Any, name: str) -> Array:
     """`value` as a native array of single or double precision, copied only if it must be."""
     if type(value) is np.ndarray and value.dtype in _CLEAN:
         return value
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(with_masks(value)):
         raise ValueError(
             f"{name} has masked entries; fill them in (only the data of lstsq and deconvolve "
             "may have missing samples)"
@@ -36,6 +36,16 @@ def as_floating(value: Any, name: str) -> Array:
             f"{name} must be an array of numbers; got {type(value).__name__} holding {array.dtype}"
         )
     return array.astype(floating_type(array.dtype), copy=False)
+
+
+def with_masks(value: Any) -> Any:
+    """A list that holds masked arrays as one masked array, where NumPy would drop the masks."""
+    kinds = set(map(type, value)) if isinstance(value, list | tuple) else ()
+    if any(issubclass(kind, list | tuple | np.ma.MaskedArray) for kind in kinds):
+        items = list(map(with_masks, value))
+        if any(map(np.ma.isMaskedArray, items)):
+            return np.ma.stack(items)
+    return value
 
 
 def floating_type(dtype: np.dtype) -> np.dtype:
