@@ -271,3 +271,14 @@ def test_long_sums_in_a_low_rank_term_are_accurate_enough_to_check():
     solution = so.solve(so.IdentityPlusLowRank(1, np.full((n, 2), 0.1)), np.full(n, 0.3))
     assert solution.method == "woodbury"
     assert_close(solution.x, np.full(n, 0.3 / (1 + 0.02 * n)), 1e-10)
+
+
+@pytest.mark.parametrize("mixing", [None, np.array([[1e6, 1], [1, 1e-4]])])
+def test_levinson_durbin_warns_by_the_condition_number_of_the_correlations(mixing):
+    def fit(noise):
+        c = np.exp(-((np.arange(300) / 20) ** 2)) + noise * np.eye(1, 300)[0]
+        return so.levinson_durbin(c if mixing is None else np.multiply.outer(c, mixing))
+
+    fit(1e-10)  # A condition number of 4e11 gives no warning, which would be an error here.
+    with pytest.warns(scipy.linalg.LinAlgWarning, match=r"e\+13"):
+        fit(1e-12)

@@ -7,9 +7,11 @@ from numpy.linalg import LinAlgError
 
 from structops.algorithms import costs
 from structops.algorithms.block_levinson import block_levinson
-from structops.algorithms.condition import singular_limit, warn_if_ill_conditioned
+from structops.algorithms.condition import singular_limit, warn_if_ill_conditioned, warning_limit
 from structops.algorithms.levinson import levinson
 from structops.algorithms.schur import block_schur, schur
+from structops.operators.block_toeplitz import BlockToeplitz
+from structops.operators.toeplitz import Toeplitz
 from structops.support.arrays import (
     Array,
     balancing_scale,
@@ -50,6 +52,11 @@ def levinson_durbin(acov: Any, order: int | None = None) -> Autoregression:
     numpy.linalg.LinAlgError
         If `acov` is not positive definite, and so not a covariance.
 
+    Warns
+    -----
+    scipy.linalg.LinAlgWarning
+        If the covariance matrix is ill-conditioned.
+
     Examples
     --------
     >>> from structops import levinson_durbin
@@ -74,7 +81,8 @@ def levinson_durbin(acov: Any, order: int | None = None) -> Autoregression:
     c[0] = (c[0] + c[0].conj().T) / 2
     with np.errstate(all="ignore"):
         forward, reflection, pivots = _recursion(c)
-    _check_definite(pivots, acov.dtype)
+    least = _least_error(pivots, acov.dtype)
+    warn_if_ill_conditioned(_condition(c, forward, least, acov.dtype), acov.dtype)
     ar, variance = 0 - forward[1:], pivots[-1] / scale
     variance = (variance + variance.conj().T) / 2
     ar, reflection, variance = (in_precision(v, acov.dtype) for v in (ar, reflection, variance))
@@ -101,8 +109,8 @@ def _recursion(c: Array) -> tuple[Array, Array, Array]:
     return result.forward.mT, result.reflection.mT, result.pivots.mT
 
 
-def _check_definite(pivots: Array, dtype: np.dtype) -> None:
-    """Each prediction error must be positive, relative to the variance of its channel."""
+def _least_error(pivots: Array, dtype: np.dtype) -> float:
+    """Each prediction error, relative to the variance of its channel, must be positive."""
     variances = np.diagonal(pivots[0]).real
     if not (variances > 0).all():
         raise _not_a_covariance("acov[0] is not positive")
@@ -113,7 +121,22 @@ def _check_definite(pivots: Array, dtype: np.dtype) -> None:
         order = int(failed.argmax())
         advice = f"; the highest order that it supports is {order - 1}" if order else ""
         raise _not_a_covariance(f"the prediction error of order {order} is not positive{advice}")
-    warn_if_ill_conditioned(1 / float(least.min()), dtype)
+    return float(least.min())
+
+
+def _condition(c: Array, forward: Array, least: float, dtype: np.dtype) -> float:
+    """That of the correlation matrix: a bound from the filter or, if that is high, an estimate."""
+    deviations = np.sqrt(np.diagonal(c[0]).real)
+    c = c / np.outer(deviations, deviations)
+    filter_size = np.abs(forward * deviations / deviations[:, None]).sum()
+    bound = float(2 * np.abs(c).sum() * filter_size**2 / least)
+    if bound <= warning_limit(dtype):
+        return bound
+    matrix = Toeplitz(c.ravel()) if len(deviations) == 1 else BlockToeplitz(c)
+    try:
+        return matrix._ladder("auto").estimated_condition()
+    except LinAlgError:
+        return bound
 
 
 def _not_a_covariance(evidence: str) -> LinAlgError:
