@@ -176,3 +176,12 @@ def test_iterations_survive_a_circulant_that_is_a_poor_match(method):
 def test_a_small_diagonal_costs_the_determinant_no_digits(n):
     A = Toeplitz(np.r_[1e-6, np.random.default_rng(n).standard_normal(n - 1)])
     assert abs(A.slogdet()[1] - np.linalg.slogdet(A.todense())[1]) < 1e-12 * n
+
+
+def test_an_ill_conditioned_matrix_keeps_the_digits_that_lu_would():
+    c = np.exp(-((np.arange(600) / 20) ** 2))
+    c[0] += 1e-13
+    with pytest.warns(LinAlgWarning, match="ill-conditioned"):
+        solution = solve(Toeplitz(c[:-1]), c[1:])
+    assert solution.method == "dense" and "too ill-conditioned" in solution.reason
+    assert_close(solution.x, np.linalg.solve(scipy.linalg.toeplitz(c[:-1]), c[1:]), 0.02)

@@ -41,10 +41,9 @@ def singular_limit(dtype: np.dtype) -> float:
 
 def warn_if_ill_conditioned(condition: float, dtype: np.dtype) -> None:
     if condition > warning_limit(dtype):
-        digits = max(0, round(-math.log10(min(1, condition * eps_of(dtype)))))
         warn(
-            f"the matrix is ill-conditioned (condition number about {condition:.1e}), so only "
-            f"about {digits} digits of the result can be trusted",
+            f"the matrix is ill-conditioned (condition number about {condition:.1e}), so few "
+            "digits of the result can be trusted, if any",
             LinAlgWarning,
         )
 

@@ -47,8 +47,10 @@ _WORTH_STEPS = 20
 # A determinant from a method without pivoting is used if its bare solve has this small a relative
 # residual. Both are the rounding errors of the factors, seen through the inverse.
 _DETERMINANT_RESIDUAL = 1e-9
-# Where pivoting takes under `_CHEAP` seconds, it must also have this small a backward error.
-_DETERMINANT_ERROR, _CHEAP = 1000 * EPS, 0.05
+# Where pivoting is cheap, it must also have this small a backward error.
+_DETERMINANT_ERROR = 1000 * EPS
+# Pivoting that takes under this many seconds is worth any digit that it saves.
+_CHEAP = 0.05
 
 
 class Method(NamedTuple):
@@ -230,8 +232,7 @@ class Ladder:
         if purpose == "determinant" and not factors.stable_determinant:
             x = factors.solve(probe)
             allowed = _DETERMINANT_RESIDUAL * norms(probe)[0]
-            rescues = (method.cost() for method in self.methods.values() if method.sturdy)
-            if self.choice == "auto" and min(rescues, default=math.inf) < _CHEAP:
+            if self._rescue_is_cheap():
                 allowed = min(allowed, _DETERMINANT_ERROR * system.magnitude * norms(x)[0])
             if not norms(probe - system.apply(x, False))[0] <= allowed:
                 raise Breakdown("its factors are too inaccurate for a determinant")
@@ -253,7 +254,14 @@ class Ladder:
         suspect = condition > warning_limit(np.dtype(float))
         if suspect and finds_null_vector(system, factors.solve, v):
             return math.inf
+        if suspect and not sturdy and self._rescue_is_cheap():
+            # Here a few eps more of backward error can cost the last correct digit.
+            raise Breakdown("the matrix is too ill-conditioned for it")
         return float(condition) if condition >= 0 else math.inf
+
+    def _rescue_is_cheap(self) -> bool:
+        rescues = (method.cost() for method in self.methods.values() if method.sturdy)
+        return self.choice == "auto" and min(rescues, default=math.inf) < _CHEAP
 
     def _refusal(self, rungs: list[Rung], failures: tuple[str, ...]) -> LinAlgError:
         story = "; ".join(failures)
