@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import registry
-import scipy.sparse
+import scipy.sparse.linalg
 import skimage.data
 from reference import assert_close, convolution_matrix, least_squares, penalty_matrix, random
 from scipy.linalg import LinAlgWarning
@@ -330,6 +330,20 @@ def test_single_precision_goes_on_where_its_tolerance_says_little(hole):
     single = deconvolve(y.astype("f"), kernel.astype("f"), "valid", **options)
     assert single.x.dtype == "f"
     assert_close(single.x, deconvolve(y, kernel, "valid", rtol=1e-13, **options).x, 2e-3)
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_single_precision_goes_on_without_reg_too(opaque):
+    i, j = np.mgrid[-3:4, -3:4]
+    kernel = np.exp(-0.7 * (i**2 + j**2 + i * j / 2)).astype("f")
+    A, x = so.Convolution(kernel, (40, 40), "same"), np.random.default_rng(0).random(1600)
+    y = (A @ x).astype("f")
+    if opaque:
+        A = scipy.sparse.linalg.LinearOperator(A.shape, A.matvec, A.rmatvec, dtype="f")
+    solution = lstsq(A, y, method="cg")
+    assert solution.x.dtype == np.float32
+    assert_close(solution.x, x, 1e-3)
+    assert np.linalg.norm(lstsq(A, y, method="cg", rtol=1e-5).x - x) > 0.01 * np.linalg.norm(x)
 
 
 def test_cg_notices_what_only_a_tiny_penalty_holds():

@@ -46,10 +46,10 @@ class Conditioning:
     def feared(self) -> float:
         """`likely`, or worse if only the penalty holds a smooth bump in a margin or a hole.
 
-        It is 0 where there is nothing to go on.
+        Where no reg bounds it, it is `evident`: 0 if there is nothing to go on.
         """
         problem, A, penalty = self.problem, self.problem.operator, self.problem.penalty
-        known = self.likely if self.reg and self.likely < math.inf else 0.0
+        known = self.likely if self.reg and self.likely < math.inf else self.evident
         missing = 0 if problem.weights is None else np.count_nonzero(problem.weights == 0)
         if not (self.reg and isinstance(penalty, Roughness) and (missing or self._is_wide)):
             return known

@@ -4,8 +4,9 @@ Started from zero, plain CG stays in the range of A^H and so finds the solution 
 preconditioner leaves that range, and is used only where the solution is known to be unique.
 
 The error in x can be the residual times the condition number of the normal equations. Where a small
-reg could make that product large, the default tolerance is not the end: a second stage goes on, in
-double precision, and how far x still moves shows the condition number.
+reg, the kernel's spectrum or slow progress says that this product could be large, the default
+tolerance is not the end: a second stage goes on, in double precision, and how far x still moves
+shows the condition number.
 """
 
 import math
@@ -27,7 +28,7 @@ from structops.operators.stationary import Stationary
 from structops.solvers.conditioning import Conditioning
 from structops.solvers.penalties import Roughness
 from structops.solvers.planner import ILL_POSED, Attempt, Route
-from structops.solvers.problem import Problem
+from structops.solvers.problem import DOUBLE_TOLERANCE, Problem
 from structops.solvers.run import DEFAULT_STEPS, Run
 from structops.support.arrays import Array, in_double, norms, ratio
 from structops.support.caching import cached
@@ -139,10 +140,11 @@ class Descent(Route):
         condition = math.sqrt(self.conditioning.evident)
         limit = run.limit(_ILL_POSED_STEPS if condition > ILL_POSED else DEFAULT_STEPS)
         outcome = self._iterated(problem, y, start, self.tolerance, limit, steps, run)
-        if outcome.converged and self.final_tolerance < self.tolerance:
+        final = self._final_tolerance(outcome.steps, run)
+        if outcome.converged and final < self.tolerance:
             problem, y, start = problem.double, in_double(y), in_double(outcome.x)
             limit -= outcome.steps
-            outcome = self._iterated(problem, y, start, self.final_tolerance, limit, steps, run)
+            outcome = self._iterated(problem, y, start, final, limit, steps, run)
             change = outcome.x - start
             if ratio(norms(change), norms(outcome.x)).max() <= _FORWARD_ERROR:
                 outcome = outcome._replace(converged=outcome.converged or outcome.steps < limit)
@@ -154,6 +156,15 @@ class Descent(Route):
         residuals = problem.observed_norms(problem.residual(y, outcome.x))
         x, errors, converged = outcome.x, outcome.errors, outcome.converged
         return Attempt(x, self.method, residuals, errors, converged, condition, note)
+
+    def _final_tolerance(self, steps: int, run: Run) -> float:
+        """With no bound on the condition number, the steps of the first stage hint at it."""
+        exact = not self.problem.operator._toeplitz_gram_error
+        if run.rtol is None and self.automatic and exact and self.conditioning.likely == math.inf:
+            hinted = (steps / _PACE / math.log(2 / self.tolerance)) ** 2
+            if hinted * self.tolerance > _FORWARD_ERROR:
+                return min(self.final_tolerance, DOUBLE_TOLERANCE)
+        return self.final_tolerance
 
     def _iterated(
         self,

@@ -22,7 +22,7 @@ from structops.support.arrays import (
 from structops.support.caching import cached
 
 #: The default relative residual of the normal equations, in double and in single precision.
-TOLERANCES = {False: 1e-10, True: 1e-5}
+DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-10, 1e-5
 
 
 class Problem:
@@ -139,7 +139,8 @@ class Problem:
         return 4 * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)
 
     def tolerance(self, rtol: float | None) -> float:
-        return TOLERANCES[self.precision == np.float32] if rtol is None else rtol
+        default = SINGLE_TOLERANCE if self.precision == np.float32 else DOUBLE_TOLERANCE
+        return default if rtol is None else rtol
 
 
 def _damped(gram: Operator, reg: float, x: Array, adjoint: bool) -> Array:
