@@ -49,6 +49,7 @@ def main(small=False):
 
     # Samples crowd the centre. Weighting each by the volume around it speeds up convergence.
     weights = (points**2).sum(axis=1) + (np.pi / length) ** 2
+    print("Stopping CG at 50 steps, short of convergence, is the regularisation here.")
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         solution = lstsq(F, y, weights=weights, maxiter=50, rtol=0, progress=True)

@@ -39,18 +39,19 @@ def main(small=False):
     sparse = pylops.optimization.sparsity.fista(ours, section[kept].ravel(), niter=300, eps=0.15)[0]
     sparse = sparse.reshape(truth.shape)
 
+    errors = error(smooth.x, truth), error(sparse, truth)
     panels = {
         "Reflectivity": truth,
         "Recorded section": section,
-        f"lstsq, by {smooth.method}": smooth.x,
-        "FISTA, from 3 samples in 4": sparse,
+        f"lstsq: error {errors[0]:.0%}": smooth.x,
+        f"FISTA, 3 samples in 4: error {errors[1]:.0%}": sparse,
     }
     figure, axes = plt.subplots(1, 4, figsize=(11, 4))
     for panel, (title, image) in zip(axes, panels.items()):
         peak = 0.8 * np.abs(image).max()
         show(panel, image, title, -peak, peak, "auto")
     save(figure, "seismic")
-    return error(smooth.x, truth), error(sparse, truth)
+    return errors
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def main():
     axes[0].plot(years, predicted[:, 2] + growth[:, 2].mean(), label="Predicted a quarter ahead")
     axes[0].set(title="Growth of investment", ylabel="Percent a quarter")
     axes[1].plot(response.cumsum(axis=0), label=list(SERIES.values()))
-    axes[1].set(title="Response to a shock to consumption", xlabel="Quarters", ylabel="Percent")
+    axes[1].set(title="Levels after a shock to consumption", xlabel="Quarters", ylabel="Percent")
     for panel in axes:
         panel.legend()
     save(figure, "vector_autoregression")
