@@ -119,7 +119,7 @@ class _Doubling(ABC):
     def _times(
         self, transfer: Array, other: Array, fourier: Transform, k: int, from_left: bool
     ) -> Array:
-        """The product of the spectra of a transfer matrix of degree k and of another matrix."""
+        """The spectrum of a transfer matrix of degree k times `other`, which it may overwrite."""
         return fourier.multiply(*((transfer, other) if from_left else (other, transfer)))
 
     @abstractmethod
@@ -131,12 +131,12 @@ class _Scalar(_Doubling):
 
     The window shrinks by an entry each step while the column grows by one, so a step is one loop
     of fixed length. The bottom row stays in place, and the top row moves one to the left as it is
-    rewritten. So the stores, which bound the speed, never straddle a cache line.
+    rewritten. So the stores, which bound the speed, keep the alignment of their tape.
     """
 
     def _tapes(self, window: Array, done: int) -> tuple[Array, Array]:
         k = window.shape[2]
-        length = -(-(k + 2) // LINE) * LINE
+        length = -(-(k + 2) // LINE) * LINE  # One spare entry, so that zeros move in at the end.
         tapes = np.zeros((2, self.sides, length + LINE), window.dtype)
         tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window
         tapes[0, 0, k + 1] = tapes[1, 1:, k] = 1

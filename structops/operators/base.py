@@ -506,6 +506,7 @@ class Inverse(Operator):
         ladder, rows = self._own, self._as_rows(x)
         if self._refine:
             check_finite(x.squeeze(0) if len(x) == 1 else x.T, "the right-hand side")
+            # Exact factors need no check, but only the ladder keeps extreme scales in range.
             exact = ladder.footing().factors.exact
             if not (exact and ladder.scale == 1 and row_scales(x) is None):
                 outcome = ladder.solve(rows, adjoint)[0]

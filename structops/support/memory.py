@@ -9,7 +9,9 @@ from numpy.typing import DTypeLike, NDArray
 
 # Assumed where the system does not say.
 _USUAL_MEMORY = 16 * 2**30
-_WORTH_ALIGNING = 2**12
+# Aligning takes a few microseconds. It pays from this many entries, or sooner for a vector that a
+# recursion sweeps many times.
+_WORTH_ALIGNING, _WORTH_ALIGNING_SWEPT = 2**12, 2**9
 #: The doubles in a cache line.
 LINE = 8
 
@@ -58,8 +60,8 @@ def aligned_empty(shape: tuple[int, ...]) -> NDArray[np.complex128]:
 
 
 def aligned_copy(x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The same for a real vector that a recursion sweeps many times, where it pays sooner."""
-    if len(x) <= _WORTH_ALIGNING // 8:
+    """The same for a copy of a real vector that a recursion sweeps."""
+    if len(x) <= _WORTH_ALIGNING_SWEPT:
         return x.copy()
     copy = _aligned(len(x))
     copy[:] = x
