@@ -15,11 +15,11 @@ from harness import race
 from targets import covariance_blocks, generators, noise, slow
 
 import structops as so
-from structops.algorithms import costs
-from structops.algorithms.direct.batches import solve_many
-from structops.factorisations.catalogue import factorisations_of
 from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import transform
+from structops.linalg import costs
+from structops.linalg.toeplitz.batches import solve_many
+from structops.solvers.factorisations.catalogue import factorisations_of
 
 
 def typed(x, dtype):

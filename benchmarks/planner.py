@@ -25,7 +25,7 @@ from targets import (
 )
 
 import structops as so
-from structops.factorisations.catalogue import factorisations_of
+from structops.solvers.factorisations.catalogue import factorisations_of
 
 # Methods whose estimated cost is this many times the least are not raced: they could take hours.
 HOPELESS = 12

@@ -22,9 +22,9 @@ from scipy.signal import fftconvolve
 from sweep_minors import EPS, noise
 
 import structops as so
-from structops.factorisations.displacement import Pivoted
-from structops.factorisations.elimination import Dense
-from structops.factorisations.toeplitz import Levinson
+from structops.solvers.factorisations.displacement import Pivoted
+from structops.solvers.factorisations.elimination import Dense
+from structops.solvers.factorisations.toeplitz import Levinson
 
 QUADRATIC = Levinson, Pivoted, Dense
 FAMILIES = ["random", "decaying", "oscillating", "chirp", "growing", "sparse", "band-limited"]

@@ -3,14 +3,11 @@
 The names exported here are the public interface. Everything else is private.
 """
 
-from structops.frontend.autoregression import levinson_durbin
-from structops.frontend.deconvolve import deconvolve
-from structops.frontend.drop_in import matmul_toeplitz, solve_circulant, solve_toeplitz
-from structops.frontend.gaussian import StationaryGaussian
-from structops.frontend.lstsq import lstsq, plan
-from structops.frontend.restore import restore
-from structops.frontend.solution import Solution
-from structops.frontend.solve import solve
+from structops.api.deconvolve import deconvolve
+from structops.api.drop_in import matmul_toeplitz, solve_circulant, solve_toeplitz
+from structops.api.lstsq import lstsq, plan
+from structops.api.restore import restore
+from structops.api.solve import solve
 from structops.operators.base import Operator
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.circulant import Circulant
@@ -21,9 +18,12 @@ from structops.operators.multilevel import MultilevelToeplitz
 from structops.operators.nonuniform import NonuniformFourier
 from structops.operators.toeplitz import Toeplitz
 from structops.operators.toeplitz_like import ToeplitzLike
-from structops.planning.plan import Plan
+from structops.solvers.plan import Plan
+from structops.solvers.solution import Solution
 from structops.support.errors import ConvergenceWarning, SingularMatrixError
 from structops.support.threads import set_workers
+from structops.timeseries.autoregression import levinson_durbin
+from structops.timeseries.gaussian import StationaryGaussian
 
 __version__ = "0.2.0"
 

@@ -17,9 +17,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import DTypeLike
 
-from structops.support.arrays import Array, ceil_divide
-from structops.support.compiler import kernel, subroutine
-from structops.support.lanes import (
+from structops.jit.compiler import kernel, subroutine
+from structops.jit.lanes import (
     WIDTH,
     FourVectors,
     Lanes,
@@ -30,6 +29,7 @@ from structops.support.lanes import (
     times_i,
     transposed,
 )
+from structops.support.arrays import Array, ceil_divide
 from structops.support.threads import for_slices, workers
 
 #: A contiguous axis is a multiple of `WIDTH`, and best of this: the last pass takes four vectors.

@@ -15,9 +15,9 @@ import numpy as np
 from structops.fft.butterflies import run_passes
 from structops.fft.packing import fold, unfold
 from structops.fft.scrambled import line_transform, quick_lengths
+from structops.jit.compiler import kernel
+from structops.jit.lanes import WIDTH, imag_part, load, real_part, store, times_i
 from structops.support.arrays import Array, ceil_divide
-from structops.support.compiler import kernel
-from structops.support.lanes import WIDTH, imag_part, load, real_part, store, times_i
 from structops.support.memory import aligned_empty
 from structops.support.threads import for_slices, workers
 

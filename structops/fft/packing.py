@@ -10,9 +10,9 @@ A convolution that is meant to wrap is modulo z^2m - 1 = (z^m + 1) (z^m - 1). Th
 folded, and the second is split in the same way until little is left.
 """
 
+from structops.jit.compiler import kernel
+from structops.jit.planes import get, put
 from structops.support.arrays import Array
-from structops.support.compiler import kernel
-from structops.support.planes import get, put
 
 
 @kernel

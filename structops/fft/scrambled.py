@@ -10,10 +10,10 @@ import numpy as np
 from structops.fft.butterflies import GRAIN, THREAD_ENTRIES, Axis, is_smooth, smooth_length
 from structops.fft.packing import fold, join_lines, split_lines, unfold
 from structops.fft.transforms import Transform, fast_length, is_fast, transform
+from structops.jit.compiler import kernel
+from structops.jit.lanes import WIDTH, load, store
 from structops.support.arrays import Array, Index, Shape, in_precision, is_single
 from structops.support.caching import MEBIBYTE, BoundedCache
-from structops.support.compiler import kernel
-from structops.support.lanes import WIDTH, load, store
 from structops.support.memory import aligned_empty, retain_freed_memory
 from structops.support.threads import for_slices
 

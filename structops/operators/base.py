@@ -16,11 +16,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from structops.algorithms.condition import warn_if_ill_conditioned, warn_of_singularity
-from structops.algorithms.iterative.preconditioners import KINDS, CirculantPreconditioner
-from structops.algorithms.probing import Product as RowProduct
-from structops.factorisations.checked import CheckedInverse
-from structops.factorisations.schemes import Purpose
+from structops.linalg.condition import warn_if_ill_conditioned, warn_of_singularity
+from structops.linalg.krylov.preconditioners import KINDS, CirculantPreconditioner
+from structops.linalg.probing import Product as RowProduct
 from structops.operators.arithmetic import Arithmetic
 from structops.operators.composite import ProductOf, SumOf
 from structops.operators.derived import AdjointOf, GramOf, InverseOf
@@ -33,6 +31,8 @@ from structops.operators.indexing import (
     convolution_entry,
     selections,
 )
+from structops.solvers.factorisations.checked import CheckedInverse
+from structops.solvers.factorisations.schemes import Purpose
 from structops.support.arrays import Array, Shape
 from structops.support.errors import SingularMatrixError, check_option, ignoring_underflow
 from structops.support.inputs import as_weights

@@ -6,17 +6,17 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from structops.algorithms import costs
-from structops.algorithms.direct.definite_blocks import largest_trace
-from structops.algorithms.direct.generators import conjugate_transpose
-from structops.algorithms.iterative.preconditioners import (
-    BlockCirculantPreconditioner,
-    inverses_if_definite,
-)
 from structops.fft.convolver import apply_matrix_gain, embedding_lengths
 from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform
+from structops.linalg import costs
+from structops.linalg.definite_blocks import largest_trace
+from structops.linalg.displacement.generators import conjugate_transpose
+from structops.linalg.krylov.preconditioners import (
+    BlockCirculantPreconditioner,
+    inverses_if_definite,
+)
 from structops.operators.base import Mapped, Operator
 from structops.operators.toeplitz_like import ToeplitzGram
 from structops.structure.declarations import Structured

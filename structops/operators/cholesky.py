@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from structops.algorithms import costs
-from structops.algorithms.direct.definite import CholeskyFactor, IndefiniteMinor
-from structops.algorithms.direct.factors import Slogdet
 from structops.fft.transforms import map_rows
+from structops.linalg import costs
+from structops.linalg.factors import Slogdet
+from structops.linalg.toeplitz.definite import CholeskyFactor, IndefiniteMinor
 from structops.operators.base import Operator
 from structops.support.arrays import Array, balancing_scale, in_double, in_precision, largest
 from structops.support.caching import cached

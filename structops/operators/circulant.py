@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.algorithms.direct.spectral import CosineDiagonal, FourierDiagonal
 from structops.fft.boundaries import periodic_convolver
 from structops.fft.convolver import DENSE_ENTRIES, Dense, Spectral, dense_matrix
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import dft
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.operators.base import Inverse, Operator
 from structops.operators.stationary import Diagonalisable
 from structops.operators.toeplitz import Toeplitz

@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from structops.algorithms.direct.generators import Generators
 from structops.fft.stencil import Stencil
+from structops.linalg.displacement.generators import Generators
 from structops.operators.diagonals import diagonal_of, generated_diagonal
 from structops.operators.displacement import generators_of_all
 from structops.operators.invertible import Invertible

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from structops.algorithms.condition import warn_if_ill_conditioned, warn_if_inexact
-from structops.algorithms.direct.factors import Slogdet
-from structops.algorithms.direct.generators import Generators
-from structops.factorisations.checked import CheckedInverse
-from structops.factorisations.schemes import Purpose
 from structops.fft.convolver import convolver
 from structops.fft.stencil import Stencil
+from structops.linalg.condition import warn_if_ill_conditioned, warn_if_inexact
+from structops.linalg.displacement.generators import Generators
+from structops.linalg.factors import Slogdet
 from structops.operators.diagonals import inverse_diagonal
 from structops.operators.displacement import adjoint_generators, inverse_generators
 from structops.operators.invertible import Invertible
+from structops.solvers.factorisations.checked import CheckedInverse
+from structops.solvers.factorisations.schemes import Purpose
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
 from structops.structure.modulated import Term

@@ -9,14 +9,14 @@ from functools import reduce
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from structops.algorithms.direct.generators import Generators
-from structops.algorithms.direct.spectral import CosineDiagonal
-from structops.algorithms.probing import Product
-from structops.factorisations.catalogue import checked_inverse
-from structops.factorisations.checked import CheckedInverse
 from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import cosine_sums
+from structops.linalg.displacement.generators import Generators
+from structops.linalg.probing import Product
+from structops.linalg.spectral.diagonalised import CosineDiagonal
 from structops.operators.displacement import inverse_generators
+from structops.solvers.factorisations.catalogue import checked_inverse
+from structops.solvers.factorisations.checked import CheckedInverse
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm, LowRankForm, RearrangedForm, Structured
 from structops.structure.queries import stored_diagonal, unit_vectors

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from structops.algorithms.direct.generators import Generators, shifted
-from structops.factorisations.checked import CheckedInverse
 from structops.fft.stencil import Stencil
+from structops.linalg.displacement.generators import Generators, shifted
+from structops.solvers.factorisations.checked import CheckedInverse
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
 from structops.structure.queries import unit_vectors

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from structops.algorithms import costs
+from structops.linalg import costs
 from structops.operators.invertible import Invertible
 from structops.structure.modulated import Term
 from structops.support.arrays import Array, Shape

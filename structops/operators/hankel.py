@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.algorithms.direct.factors import Slogdet
-from structops.algorithms.iterative.preconditioners import CirculantPreconditioner
 from structops.fft.stencil import Stencil
+from structops.linalg.factors import Slogdet
+from structops.linalg.krylov.preconditioners import CirculantPreconditioner
 from structops.operators.base import Mapped, Operator, upside_down
 from structops.operators.indexing import as_slice
 from structops.operators.toeplitz import Toeplitz

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from structops.algorithms.direct.factors import Slogdet
-from structops.factorisations.catalogue import checked_inverse, factorisation_names
-from structops.factorisations.checked import CheckedInverse
-from structops.factorisations.factorisation import is_dense_only
 from structops.fft.stencil import Stencil
+from structops.linalg.factors import Slogdet
 from structops.operators.interface import Interface
+from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
+from structops.solvers.factorisations.checked import CheckedInverse
+from structops.solvers.factorisations.factorisation import is_dense_only
 from structops.structure.modulated import ONES, Term
 from structops.structure.queries import stored_diagonal, widened
 from structops.support.arrays import Array, in_double

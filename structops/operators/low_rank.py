@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.algorithms import costs
-from structops.algorithms.direct.woodbury import (
+from structops.fft.stencil import Stencil
+from structops.linalg import costs
+from structops.linalg.woodbury import (
     expand,
     inner_products,
     project,
 )
-from structops.fft.stencil import Stencil
 from structops.operators import foreign
 from structops.operators.base import Operator, as_operator
 from structops.operators.indexing import as_slice

@@ -8,9 +8,9 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.algorithms import costs
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import THREAD_POINTS
+from structops.linalg import costs
 from structops.operators.base import Operator
 from structops.operators.multilevel import MultilevelToeplitz
 from structops.support.arrays import (

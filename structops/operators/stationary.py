@@ -5,12 +5,12 @@ from typing import ClassVar, Self, TypeGuard
 
 import numpy as np
 
-from structops.algorithms import costs
-from structops.algorithms.direct.spectral import CosineDiagonal, FourierDiagonal
-from structops.algorithms.iterative.preconditioners import reciprocals
 from structops.fft.convolver import DIRECT_TAPS, LongStencil, Spectral, convolver, dense_matrix
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
+from structops.linalg import costs
+from structops.linalg.krylov.preconditioners import reciprocals
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.operators.base import Mapped, Operator
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.forms import DiagonalForm

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from structops.algorithms.condition import warn_if_ill_conditioned
-from structops.algorithms.direct.factors import Slogdet
 from structops.fft.stencil import Stencil
+from structops.linalg.condition import warn_if_ill_conditioned
+from structops.linalg.factors import Slogdet
 from structops.operators.base import Operator, upside_down
 from structops.operators.cholesky import Cholesky, cholesky_of
 from structops.operators.stationary import ZeroBoundary

@@ -7,15 +7,15 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.algorithms import costs
-from structops.algorithms.direct.generators import (
+from structops.fft.stencil import Stencil
+from structops.linalg import costs
+from structops.linalg.displacement.generators import (
     RANK_TOLERANCE,
     Generators,
     shifted,
     sketch,
     unit_rows,
 )
-from structops.fft.stencil import Stencil
 from structops.operators.base import Operator, as_operator
 from structops.structure.forms import DisplacementForm
 from structops.support.arrays import Array, eps_of, in_double, in_precision, is_single

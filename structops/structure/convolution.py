@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from structops.algorithms import costs
-from structops.algorithms.direct.spectral import CosineDiagonal, FourierDiagonal
 from structops.fft.convolver import LongStencil, Spectral, dense_matrix, is_tall
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import is_fast
+from structops.linalg import costs
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.structure.forms import DiagonalForm
 from structops.support.arrays import Array, Shape, in_double, in_precision
 from structops.support.caching import cached

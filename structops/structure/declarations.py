@@ -15,10 +15,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from structops.algorithms import costs
-from structops.algorithms.direct.banded import probe_band
-from structops.algorithms.direct.generators import Generators
-from structops.algorithms.probing import acts_hermitian, estimate_norm
+from structops.linalg import costs
+from structops.linalg.banded.band import probe_band
+from structops.linalg.displacement.generators import Generators
+from structops.linalg.probing import acts_hermitian, estimate_norm
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm
 from structops.structure.modulated import Term

@@ -8,8 +8,8 @@ lambda.
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from structops.algorithms.direct.generators import Generators
-from structops.algorithms.direct.spectral import CosineDiagonal, FourierDiagonal
+from structops.linalg.displacement.generators import Generators
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.support.arrays import Array
 
 

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from structops.algorithms.direct.generators import Generators
-from structops.algorithms.direct.spectral import CosineDiagonal, FourierDiagonal
+from structops.linalg.displacement.generators import Generators
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import LowRankForm, RearrangedForm, Structured
 from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from structops.algorithms.probing import rounding_noise
-from structops.algorithms.system import USUAL_CANCELLATION, System
+from structops.linalg.probing import rounding_noise
+from structops.linalg.system import USUAL_CANCELLATION, System
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
 from structops.support.arrays import Array, is_single

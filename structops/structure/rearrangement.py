@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from structops.algorithms.direct.factors import Derived, Factors, Slogdet
+from structops.linalg.factors import Derived, Factors, Slogdet
 from structops.support.arrays import Array, Shape
 
 

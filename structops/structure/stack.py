@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from structops.algorithms import costs
 from structops.fft.stacks import StackConvolver
 from structops.fft.stencil import Stencil
+from structops.linalg import costs
 from structops.structure.convolution import ConvolutionForm
 from structops.support.arrays import EPS, Array, Shape, by_parts
 from structops.support.caching import cached, without_caches

@@ -1,6 +1,6 @@
 """A dense array as a structure, for a route that has formed the matrix of an operator."""
 
-from structops.algorithms import costs
+from structops.linalg import costs
 from structops.structure.declarations import Structured
 from structops.structure.queries import widened
 from structops.support.arrays import Array

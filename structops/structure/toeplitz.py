@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from structops.algorithms.direct.generators import Generators, conjugate_transpose, unit_rows
 from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
+from structops.linalg.displacement.generators import Generators, conjugate_transpose, unit_rows
 from structops.structure.forms import BandForm, DisplacementForm
 from structops.support.arrays import Array, in_double, in_precision
 

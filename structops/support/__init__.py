@@ -1,1 +1,1 @@
-"""What every layer needs: input checks, errors, caching, threads and the compiler."""
+"""What every layer needs: input checks, errors, caching, threads and memory."""

@@ -1,1 +1,0 @@
-"""Numerical methods, one a file: arrays and callables in, arrays out."""

@@ -1,1 +1,0 @@
-"""Factorisations and other direct methods, on arrays: one method a file."""

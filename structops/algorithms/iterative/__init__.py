@@ -1,1 +1,0 @@
-"""Krylov methods, iterative refinement and preconditioners, on arrays: one method a file."""

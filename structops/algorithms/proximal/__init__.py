@@ -1,1 +1,0 @@
-"""Convex problems beyond least squares: bounds, total variation, sparsity and photon counts."""

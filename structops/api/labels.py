@@ -1,0 +1,118 @@
+"""Arguments that are labelled by xarray. It is not imported: only a caller can have done that."""
+
+import sys
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from structops.imaging.recipe import Samples
+from structops.support.arrays import Array
+from structops.support.types import Bounds, Integers
+
+
+def _is_labelled(value: object) -> bool:
+    kind = getattr(sys.modules.get("xarray"), "DataArray", None)
+    return kind is not None and isinstance(value, kind)
+
+
+class Labels:
+    """The names of the axes of y, if it is a `DataArray`.
+
+    They turn names into numbers, and line up other labelled arrays with y, as xarray would.
+    If y has no labels, everything passes through as it is.
+    """
+
+    def __init__(self, y: Any) -> None:
+        self._y: Any = y if _is_labelled(y) else None
+        self._names: tuple[Hashable, ...] = y.dims if _is_labelled(y) else ()
+        #: The NumPy or Dask array.
+        self.values = y.data if _is_labelled(y) else y
+
+    def kernel_and_axes(self, kernel: Any, axes: Any) -> tuple[Any, Any]:
+        """The kernel as a plain array, and `axes` as numbers.
+
+        A kernel whose dimensions are among y's acts along them, unless `axes` names fewer.
+        """
+        if axes is not None:
+            named = axes if np.iterable(axes) and not isinstance(axes, str) else [axes]
+            if self._y is not None or any(isinstance(axis, str) for axis in named):
+                axes = [self._number(axis, "axes") for axis in named]
+        if not self._shares_names(kernel):
+            return kernel, axes
+        own = [self._names.index(name) for name in kernel.dims]
+        axes = own if axes is None else axes
+        count = len(self._names)
+        convolved = [k for k in own if k in axes or k - count in axes]
+        if len(convolved) < len(axes):  # Its names are not meant for these axes.
+            return kernel, axes
+        others = [self._names[k] for k in own if k not in convolved]
+        lined_up = self._lined_up(kernel, "kernel", matched=others)
+        if len(axes) == count:  # Then `axes` gives the order of the kernel's own.
+            lined_up = lined_up.transpose(axes)
+        return lined_up, axes
+
+    def dims(self, dims: Integers | Mapping[str, int] | None) -> Integers | None:
+        """`dims` as a shape. A mapping gives the sizes in which x differs from y."""
+        if not isinstance(dims, Mapping):
+            return dims
+        if self._y is None:
+            raise TypeError("dims may name axes only if y is an xarray DataArray; give a shape")
+        sizes = list(self._y.shape)
+        for name, size in dims.items():
+            sizes[self._number(name, "dims")] = size
+        return sizes
+
+    def samples(
+        self,
+        y: Array,
+        weights: ArrayLike | None,
+        bounds: Bounds | None,
+        background: ArrayLike | Literal["fit"] | None,
+        noise: ArrayLike | None,
+        x0: ArrayLike | None,
+    ) -> Samples:
+        """The arguments that may have a value for each sample, as arrays that line up with y."""
+        if isinstance(bounds, tuple | list):
+            bounds = tuple(self._array(bound, "bounds") for bound in bounds)
+        return Samples(
+            y,
+            weights=self._array(weights, "weights"),
+            bounds=bounds,
+            background=self._array(background, "background"),
+            noise=self._array(noise, "noise"),
+            x0=self._array(x0, "x0"),
+        )
+
+    def _array(self, value: Any, name: str) -> Any:
+        if not self._shares_names(value):
+            return value.data if _is_labelled(value) else value
+        matched = [dim for dim in value.dims if value.sizes[dim] == self._y.sizes[dim]]
+        return self._lined_up(value, name, matched)
+
+    def _shares_names(self, value: Any) -> bool:
+        """Whether it is a labelled array, all of whose dimensions y has too."""
+        return _is_labelled(value) and bool(value.dims) and set(value.dims) <= set(self._names)
+
+    def _number(self, axis: Any, argument: str) -> Any:
+        """The number of an axis that may be named. What is no name is left to later checks."""
+        if axis in self._names:
+            return self._names.index(axis)
+        if not isinstance(axis, str):
+            return axis
+        if self._y is None:
+            raise TypeError(f"{argument} may hold names only if y is a DataArray; got {axis!r}")
+        raise ValueError(f"{argument} names {axis!r}, but y has the dimensions {self._names}")
+
+    def _lined_up(self, value: Any, name: str, matched: list[Hashable]) -> Any:
+        """The plain array with the axes of y. Along those `matched`, it follows y's labels."""
+        for dim in matched:
+            own, wanted = value.indexes.get(dim), self._y.indexes.get(dim)
+            if own is None or wanted is None or own.equals(wanted):
+                continue
+            if not wanted.isin(own).all():
+                raise ValueError(f"{name} lacks some of the labels that y has along {dim!r}")
+            value = value.sel({dim: wanted})
+        missing = [dim for dim in self._names if dim not in value.dims]
+        return value.expand_dims(missing).transpose(*self._names).data

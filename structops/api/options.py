@@ -1,0 +1,29 @@
+"""The options that `solve`, `lstsq` and `deconvolve` share."""
+
+from structops.inverse.convex import catalogue as convex
+from structops.inverse.least_squares import catalogue as least_squares
+from structops.solvers.factorisations.schemes import WITH_GMRES
+from structops.solvers.run import Run
+from structops.solvers.square import catalogue as square
+from structops.solvers.square import one_pass
+from structops.support.errors import check_option
+from structops.support.types import Callback
+
+
+def checked_run(
+    method: str, rtol: float | None, maxiter: int | None, callback: Callback | None, progress: bool
+) -> Run:
+    # The usual names are spared the search, which takes a tenth as long as a small solve.
+    if not (isinstance(method, str) and method in ("auto", "direct", one_pass.NAME)):
+        _check_method(method)
+    return Run(method, rtol, maxiter, callback, progress)
+
+
+def _check_method(method: str) -> None:
+    """Whether some route has that name. Whether it applies is for the planner to say."""
+    names = ["auto", "direct"]
+    for kind in (*square.ROUTES, *least_squares.ROUTES, *convex.ROUTES):
+        if isinstance(method, str) and method in kind.names():
+            return
+        names += [name for name in kind.names() if not name.endswith(WITH_GMRES)]
+    check_option(method, "method", dict.fromkeys(names))

@@ -1,0 +1,1 @@
+"""Dask arrays: lazy solutions, chunk by chunk or in overlapping tiles."""

@@ -1,0 +1,173 @@
+"""Cutting a restoration into tiles: how far they must overlap, and how closely each is solved.
+
+A tile is restored from its own part of y and a margin around it, with nothing assumed beyond that.
+The margin is as wide as the influence of the cut reaches (`distributed/influence.py`). A penalty
+that is not quadratic counts as the quadratic one that pulls as hard on a typical sample.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.distributed.arrays import Chunks
+from structops.distributed.influence import reach
+from structops.imaging.recipe import Posed, Recipe
+from structops.structure.rearrangement import Layout
+from structops.support.arrays import Array, Shape, largest
+
+# At a cut, the worst sample changes by up to this share of the range, and the residuals count as
+# noise of that size. On photographs it was 0.01 to 0.4, and 0.6 with noise as strong as the signal.
+_AT_THE_CUT = 0.5
+# Under total variation, the gradient is the first share of the range at the edges, which ring, and
+# the second on the slopes, which are smoothed.
+_STEEP, _GENTLE = 0.2, 3e-3
+# The data holds a sample at the corner of y with about this share of its usual weight.
+_CORNER_WEIGHT = 0.25
+# Bounds or an early stop with no penalty, and sparsity, damp ringing at least as this reg would.
+_LEAST_RIDGE = 1e-3
+# The margin is found for at most this many kernels of a batch.
+_MOST_KERNELS = 32
+# A tile spans at least this many margins, so that they at most double its length. Even at the rim,
+# they then stay within its neighbours.
+_MARGINS_PER_TILE = 2
+# For its worst sample to be within a share of the range, an objective must be within this many
+# times that share of its least value: if it has a quadratic penalty, and if not.
+_CURVED_TOLERANCE, _FLAT_TOLERANCE = 1e-3, 1e-4
+
+
+class Scales(NamedTuple):
+    """The sizes of the data that decide how strong a given reg is."""
+
+    extent: float = 1.0  #: The range of y
+    weight: float = 1.0  #: The usual weight of a squared residual
+
+
+def scales_of(sample: Posed) -> Scales:
+    model, data, _ = sample
+    is_observed = np.ones(data.y.shape, bool) if data.weights is None else data.weights > 0
+    if not is_observed.any():
+        return Scales()
+    y = data.y[is_observed]
+    weight = 1.0 if data.weights is None else float(data.weights[is_observed].mean(dtype=float))
+    if model.assumptions.is_poisson:  # The deviance is about (m - y)^2 / m.
+        weight /= float(y.mean(dtype=float)) or 1.0
+    extent = float(max(np.ptp(y.real), np.ptp(y.imag)))
+    return Scales(extent or largest(y) or 1.0, weight)
+
+
+def margin_along(
+    axis: int, recipe: Recipe, scales: Scales, seams: float, *, is_convex: bool
+) -> int:
+    """The samples that a tile needs on either side, or the whole length of the axis."""
+    assert not isinstance(recipe.reg, str)
+    reg, length = recipe.reg / scales.weight, recipe.acquisition.dimsd[axis]
+
+    # The weights of the quadratic penalties that act as this one does.
+    ridge = reg if recipe.penalty is None else 0.0
+    roughness = smoothing = reg if recipe.penalty == "gradient" else 0.0
+    curvature = reg if recipe.penalty == "laplacian" else 0.0
+    plateau = 0.0
+    if recipe.penalty == "tv":
+        blended = recipe.choice.roughness / scales.weight if recipe.choice else 0.0
+        roughness = blended + reg / (2 * _STEEP * scales.extent)
+        smoothing = blended + reg / (2 * _GENTLE * scales.extent)
+        # A cut takes a pull of at most reg from a plateau, which shares it among its samples.
+        plateau = reg / (2 * _CORNER_WEIGHT * seams * scales.extent)
+    if is_convex and (recipe.penalty == "l1" or not reg):
+        ridge = max(reg / (2 * scales.extent), _LEAST_RIDGE)
+    if not (ridge or roughness or curvature):
+        return length
+
+    position = recipe.acquisition.axes.index(axis)
+    penalties = ridge, roughness, curvature
+    ringing = max(
+        reach(frames, position, penalties, least=seams / _AT_THE_CUT, most=length)
+        for frames in _frames_of_some_items(recipe)
+    )
+    # A heavy penalty spreads a change at the cut, which falls by a factor of e in this distance.
+    decay = max(smoothing ** (1 / 2), math.sqrt(2) * curvature ** (1 / 4))
+    spreading = decay * math.log(max(_AT_THE_CUT / seams, 1))
+    # Within half a kernel of any edge, the data no longer holds x, and a change slips further in.
+    half_kernel = max(recipe.acquisition.first_kernel.shape) // 2
+    return math.ceil(min(max(ringing, spreading, plateau, 1) + half_kernel, length))
+
+
+def _frames_of_some_items(recipe: Recipe) -> Array:
+    """The kernels of a few items of the batch, in the shape (items, frames, *kernel)."""
+    acquisition = recipe.acquisition
+    taps, frame_axes = acquisition.stencil.taps, acquisition.frame_axes
+    shape = tuple(acquisition.dimsd[a] if a in frame_axes else n for a, n in enumerate(taps.shape))
+    layout = Layout(shape, frame_axes + acquisition.axes)
+    items = layout.to_items(np.broadcast_to(taps, shape).reshape(1, -1))
+    some = items[:: math.ceil(len(items) / _MOST_KERNELS)]
+    return some.reshape(len(some), -1, *layout.item[len(frame_axes) :])
+
+
+def tile_lengths(chunks: Shape, margin: int) -> Shape:
+    """The lengths of the tiles along an axis: chunks, merged until each is worth its margins."""
+    least = _MARGINS_PER_TILE * margin
+    tiles = [0]
+    for chunk in chunks:
+        if tiles[-1] >= least:
+            tiles.append(0)
+        tiles[-1] += chunk
+    if len(tiles) > 1 and tiles[-1] < least:
+        tiles[-2:] = [sum(tiles[-2:])]
+    return tuple(tiles)
+
+
+def convex_tolerance(recipe: Recipe, seams: float) -> float:
+    """The rtol at which the solver's own error is well within the seams."""
+    is_quadratic = bool(recipe.reg) and recipe.penalty not in ("tv", "l1")
+    is_curved = is_quadratic or bool(recipe.choice and recipe.choice.roughness)
+    return seams * (_CURVED_TOLERANCE if is_curved else _FLAT_TOLERANCE)
+
+
+class Tiling(NamedTuple):
+    """The tiles of y. Along an axis that is not cut, or is of the batch, the margin is 0."""
+
+    chunks: Chunks
+    margins: Shape
+    #: A tile at either end of one of these axes has twice the margins along the others.
+    rim_axes: Shape = ()
+
+    @property
+    def cut_axes(self) -> Shape:
+        return tuple(axis for axis, margin in enumerate(self.margins) if margin)
+
+    def chunks_for(self, shape: Shape) -> Chunks:
+        """The chunks for the shape of x or of y. An axis on which the two differ is one chunk."""
+        return tuple(own if sum(own) == n else (n,) for own, n in zip(self.chunks, shape))
+
+    def margins_at(self, position: Shape) -> Shape:
+        """The margins of one tile. The first tile has the widest."""
+        rims = {a for a in self.rim_axes if position[a] in (0, len(self.chunks[a]) - 1)}
+        return tuple(2 * own if rims - {axis} else own for axis, own in enumerate(self.margins))
+
+    def window(self, position: Shape, margins: Shape | None = None) -> tuple[slice, ...]:
+        """The index into y of a tile with its margins, or with others."""
+        starts = (sum(lengths[:k]) for lengths, k in zip(self.chunks, position))
+        sides = zip(starts, self.chunks, position, margins or self.margins_at(position))
+        return tuple(
+            slice(max(start - margin, 0), min(start + lengths[k] + margin, sum(lengths)))
+            for start, lengths, k, margin in sides
+        )
+
+    def inside(self, position: Shape) -> tuple[slice, ...]:
+        """The index into that window of the tile itself. At the ends of y it is open."""
+        return tuple(
+            slice(margin if k else None, -margin if margin and k < len(lengths) - 1 else None)
+            for lengths, k, margin in zip(self.chunks, position, self.margins_at(position))
+        )
+
+
+def rim_axes(recipe: Recipe) -> Shape:
+    """The axes at whose ends the influence of a cut travels further.
+
+    Beyond the edges of y lies a rim of the scene that the data hardly sees. Total variation or
+    sparsity has little hold on it either, so it carries a change along the edge.
+    """
+    acquisition = recipe.acquisition
+    blurred = tuple(axis for axis in acquisition.axes if acquisition.stencil.taps.shape[axis] > 1)
+    return blurred if recipe.penalty in ("tv", "l1") else ()

@@ -1,1 +1,0 @@
-"""The public functions: they check the arguments, hand rows to a planner, and report."""

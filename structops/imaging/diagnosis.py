@@ -1,0 +1,84 @@
+"""Warnings for a deconvolution that is solved exactly as posed, but not as it was meant."""
+
+import math
+
+import numpy as np
+from scipy.linalg import LinAlgWarning
+
+from structops.imaging.amplified_noise import amplified_noise_share, unexplained_share
+from structops.inverse.data import Data
+from structops.inverse.model import Model
+from structops.solvers.solution import Solution
+from structops.structure.kernel_shape import profile
+from structops.structure.queries import convolutions_of, is_blur
+from structops.support.arrays import Array, largest, safe_norms, squared
+from structops.support.errors import warn
+
+# x explains little of y if it leaves over this share of y's energy.
+_UNEXPLAINED = 0.25
+# The default mode is in doubt only if it has made x at most this share of the size of y.
+_SHRUNK = 0.5
+# The tails of a kernel hold this share of its energy on either side.
+_TAIL = 0.05
+# It is a pulse if, without its tails, it takes up less than this share of an axis.
+_COMPACT = 0.6
+# Amplified noise is worth a warning if it makes up this share of the variance of x. The error of
+# the blur itself is seldom as large.
+_NOISE_SHARE = 0.1
+# It is sought under at most this many kernels of a batch.
+_MOST_KERNELS = 4
+
+
+def warn_if_not_a_full_convolution(solution: Solution, data: Data, kernel: Array) -> None:
+    """Warn if the default mode got a kernel that was padded to about the size of the data."""
+    if not 0 < solution.x.size <= _SHRUNK * data.y.size:
+        return
+    if (data.y == data.y[:, :1]).all():  # A constant says nothing of how it was made.
+        return
+    unexplained = (solution.residual_norm / float(np.hypot.reduce(safe_norms(data.y)))) ** 2
+    if unexplained > _UNEXPLAINED and _is_compact(kernel):
+        warn(
+            f"x of shape {solution.x.shape} leaves {unexplained:.0%} of y unexplained, so y does "
+            "not seem to be a full convolution with this kernel, which is the default mode; for an "
+            "x of the shape of y call deconvolve(y, kernel, mode='same'), or pass mode='full' if "
+            "that was meant",
+            LinAlgWarning,
+        )
+
+
+def _is_compact(kernel: Array) -> bool:
+    """Whether the kernel is a pulse in a larger array. A long input signal fills its array."""
+    energy = squared(kernel / (largest(kernel) or 1))
+    for axis, length in enumerate(kernel.shape):
+        energies = profile(energy, axis)
+        shares = np.cumsum(energies) / (energies.sum() or 1)
+        if np.count_nonzero((shares > _TAIL) & (shares < 1 - _TAIL)) < _COMPACT * length:
+            return True
+    return False
+
+
+def warn_if_noise_was_amplified(solution: Solution, model: Model, data: Data) -> None:
+    """Judge a blur that was inverted without regularisation. Of many kernels, a few are judged."""
+    if not solution.converged:
+        return
+    rows = model.order.unknowns_to_core(solution.x.reshape(1, -1))
+    count = model.kernels.stack.item_count if model.kernels else 1
+    share = 0.0
+    for kernel in range(0, count, math.ceil(count / _MOST_KERNELS)):
+        core = model.core_for(kernel)
+        forms = convolutions_of(core)
+        if not forms or forms[0].is_tall or not is_blur(core):
+            continue
+        stencils = (form.stencil for form in forms)
+        own = rows[data.kernel_numbers == kernel] if model.kernels else rows
+        x = own.reshape(-1, *core.dims)
+        share = max(share, amplified_noise_share(x, *stencils))
+        if len(forms) == 1 and data.weights is None:
+            y = data.y[data.kernel_numbers == kernel] if model.kernels else data.y
+            share = max(share, unexplained_share(x, y.reshape(-1, *core.dimsd), forms[0].stencil))
+    if share > _NOISE_SHARE:
+        warn(
+            f"noise or rounding in y was amplified, and makes up {share:.0%} or more of the "
+            "variance of x; set reg, to a number, 'auto' or 'gcv'",
+            LinAlgWarning,
+        )

@@ -1,0 +1,1 @@
+"""Inverse problems: stating one, choosing its regularisation, and solving it."""

@@ -1,0 +1,192 @@
+"""The exact minimiser of squares with bounds and an l1 penalty, from a point close to it.
+
+It is the method of C. L. Lawson and R. J. Hanson for x >= 0 ("Solving Least Squares Problems",
+1974, chapter 23), with any bounds, and with many samples changing at once.
+
+The objective is quadratic as long as each sample stays in its *segment*: between two neighbours
+among its lower bound, zero and its upper bound. A sample at the end of a segment is *held* there,
+and the others are *free*.
+
+1. Take Newton's step for the free samples, which is one Cholesky solve (`free_blocks`). A sample
+   that the step would carry out of its segment is held from then on.
+2. Repeat that until a step is taken whole. x is then *stationary* in the free samples.
+3. Free the held samples that the gradient pulls away from their ends, and go back to 1. If there
+   are none, x is the minimiser.
+
+At first there is no line search: each step is only clipped to the segments. If a stationary point
+is higher than the one before, the method returns to that one, and from then on every step must
+lower the objective. So it cannot cycle.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.inverse.convex.flat_arrays import inner
+from structops.inverse.convex.free_blocks import JITTER, Factorise
+from structops.inverse.convex.objective import Data, Map, Minimum, Prior, Stopping
+from structops.support.arrays import EPS, Array
+
+# A gradient below this share of the largest term in it is rounding.
+_ROUNDING = 1e3 * EPS
+# A step is halved this often in search of a decrease, before it stops at the first end it meets.
+_HALVINGS = 6
+
+
+class _Point(NamedTuple):
+    """An x within the bounds, with the background `level` that fits best."""
+
+    x: Array
+    level: float
+    residual: Array
+    objective: float
+
+
+class _Slopes(NamedTuple):
+    """Half the derivatives of the objective with respect to each sample."""
+
+    smooth: Array  #: Without the l1 penalty
+    rising: Array  #: With it, as the sample rises. It is infinite at the upper bound
+    falling: Array  #: The same as it falls
+
+
+class _Step(NamedTuple):
+    """Newton's step for some free samples."""
+
+    free: Array  #: Their indices
+    change: Array
+    low: Array  #: The lower end of the segment of each
+    high: Array
+
+
+def active_set(
+    forward: Map,
+    adjoint: Map,
+    factorise: Factorise,
+    data: Data,
+    prior: Prior,
+    start: Array,
+    stopping: Stopping,
+) -> Minimum:
+    """Minimise from `start`, which is within the bounds. All is real, and in double precision."""
+    problem = _Problem(forward, adjoint, factorise, data, prior, len(start))
+    point = last_stationary = problem.point_at(start)
+    is_stationary = False
+    must_descend = False
+    for steps in itertools.count():
+        slopes = problem.slopes(point)
+        can_improve = np.minimum(slopes.rising, slopes.falling) < -problem.tolerance
+        is_exact = not can_improve.any()
+        excess = 0.0 if is_exact else 1.0  # Nothing is known about the gap until it is zero.
+        if steps and stopping.observe:
+            stopping.observe(excess, point.x.copy)
+        if is_exact or steps == stopping.maxiter:
+            break
+
+        is_free = problem.is_inside_segment(point.x)
+        if is_stationary or not (can_improve & is_free).any():
+            is_free |= can_improve
+        try:
+            step = problem.newton_step(point.x, slopes, np.flatnonzero(is_free))
+        except np.linalg.LinAlgError:
+            break
+        point, is_stationary = problem.moved(point, step, must_descend)
+        if is_stationary and not must_descend:
+            if point.objective <= last_stationary.objective * (1 + _ROUNDING):
+                last_stationary = point
+            else:
+                point = last_stationary
+                must_descend = True
+    return Minimum(point.x, point.level, point.objective, excess, converged=is_exact, steps=steps)
+
+
+class _Problem:
+    """sum(weights (A x + level - y)^2) + sparsity sum|x| + ridge sum(x^2), within the bounds."""
+
+    def __init__(
+        self, forward: Map, adjoint: Map, factorise: Factorise, data: Data, prior: Prior, n: int
+    ) -> None:
+        self.forward = forward
+        self.adjoint = adjoint
+        self.factorise = factorise
+        self.prior = prior
+        self.lower = np.broadcast_to(prior.lower, n)
+        self.upper = np.broadcast_to(prior.upper, n)
+        self.half_sparsity = prior.sparsity / 2
+        self.y = data.without_background().y
+        self.weights = np.ones(len(self.y)) if data.weights is None else data.weights
+        self.total_weight = float(self.weights.sum()) or 1.0
+        #: With a fitted level, A^T W A loses the outer product of this vector with itself.
+        self.level_coupling: Array | None = None
+        if data.fits_background:
+            self.level_coupling = adjoint(self.weights) / math.sqrt(self.total_weight)
+        #: A slope that is no steeper than this counts as zero.
+        largest_term = np.abs(adjoint(self.weights * self.y)).max() + self.half_sparsity
+        self.tolerance = _ROUNDING * largest_term
+
+    def point_at(self, x: Array) -> _Point:
+        residual = self.forward(x) - self.y
+        level = 0.0
+        if self.level_coupling is not None:
+            level = -inner(self.weights, residual) / self.total_weight
+            residual += level
+        misfit = inner(residual, self.weights * residual)
+        penalty = self.prior.sparsity * np.abs(x).sum() + self.prior.ridge * inner(x, x)
+        return _Point(x, level, residual, objective=misfit + float(penalty))
+
+    def slopes(self, point: _Point) -> _Slopes:
+        x, of_l1 = point.x, self.half_sparsity
+        smooth = self.adjoint(self.weights * point.residual) + self.prior.ridge * x
+        rising = np.where(x < self.upper, smooth + np.where(x >= 0, of_l1, -of_l1), np.inf)
+        falling = np.where(x > self.lower, -smooth + np.where(x <= 0, of_l1, -of_l1), np.inf)
+        return _Slopes(smooth, rising, falling)
+
+    def is_inside_segment(self, x: Array) -> Array:
+        is_inside = (self.lower < x) & (x < self.upper)
+        return is_inside & (x != 0) if self.half_sparsity else is_inside
+
+    def newton_step(self, x: Array, slopes: _Slopes, free: Array) -> _Step:
+        """A sample that has just been freed, but that the step would push back, is left out."""
+        x = x[free]
+        # A sample at zero enters the segment on its downhill side.
+        signs = np.where(x != 0, np.sign(x), np.where(slopes.rising[free] < 0, 1.0, -1.0))
+        low, high = self.lower[free], self.upper[free]
+        if self.half_sparsity:
+            low = np.where(signs > 0, np.maximum(low, 0), low)
+            high = np.where(signs < 0, np.minimum(high, 0), high)
+        gradient = slopes.smooth[free] + self.half_sparsity * signs
+        while True:
+            change = self._solve(free, gradient)
+            moves = np.where(change > 0, x < high, x > low)
+            if moves.all() or not moves.any():
+                return _Step(free, change, low, high)
+            free, x, gradient, low, high = (v[moves] for v in (free, x, gradient, low, high))
+
+    def _solve(self, free: Array, gradient: Array) -> Array:
+        """Minus the inverse of the Hessian of the free samples, times their gradient."""
+        inverse = self.factorise(free, self.prior.ridge)
+        change = -inverse(gradient)
+        if self.level_coupling is not None:  # Sherman and Morrison's formula
+            coupling = self.level_coupling[free]
+            image = inverse(coupling)
+            change += image * inner(coupling, change) / max(1 - inner(coupling, image), JITTER)
+        return change
+
+    def moved(self, point: _Point, step: _Step, must_descend: bool) -> tuple[_Point, bool]:
+        """A point along the step, clipped to the segments, and whether the step was taken whole."""
+        free, change, low, high = step
+        ends = np.where(change > 0, high, low)
+        # The length of the step at which each sample reaches the end of its segment
+        room = np.full(len(change), np.inf)
+        np.divide(ends - point.x[free], change, out=room, where=change != 0)
+        longest_unclipped = min(room.min(), 1)
+        lengths = [2.0**-k for k in range(_HALVINGS) if 2.0**-k > longest_unclipped]
+        for length in [*lengths, longest_unclipped]:
+            x = point.x.copy()
+            x[free] = np.where(room <= length, ends, np.clip(x[free] + length * change, low, high))
+            moved = self.point_at(x)
+            if not must_descend or moved.objective < point.objective:
+                break
+        return moved, longest_unclipped == 1

@@ -1,0 +1,67 @@
+"""The normal equations of any (block) Toeplitz matrix, inverted on their generators."""
+
+from structops.inverse.least_squares.factored import (
+    Costs,
+    FactoredNormal,
+    is_shift_invariant,
+    normal_product_cost,
+)
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.linalg import costs
+from structops.linalg.displacement.bitmead_anderson import bitmead_anderson
+from structops.linalg.displacement.generators import Generators, sketch
+from structops.support.arrays import EPS, RowMap
+
+# Singular values of the displacement below this many rounding errors of ||N|| are dropped.
+_NEGLIGIBLE = 16
+# The generators are sketched with this many random vectors more than their rank...
+_SPARE_PROBES = 2
+# ...which takes about this many products with N for each generator.
+_PRODUCTS_PER_GENERATOR = 6
+
+
+class BitmeadAnderson(FactoredNormal):
+    name = "bitmead-anderson"
+    because = "of low displacement rank, so they are inverted on generators"
+
+    @classmethod
+    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
+        if _block_shape(problem) is None or not is_shift_invariant(problem, reg):
+            return None
+        n = problem.operator.shape[1]
+        dtype = problem.dtype
+        rank, block = _displacement(problem, reg)
+        sketching = _PRODUCTS_PER_GENERATOR * rank * normal_product_cost(problem)
+        return Costs(
+            setup=sketching + costs.bitmead_anderson(dtype, n, rank, 1),
+            solve=costs.generator_product(dtype, n, rank, block),
+        )
+
+    def factor(self, problem: NormalEquations) -> RowMap:
+        n = problem.operator.shape[1]
+        rank, block = _displacement(problem, self.reg)
+        product = problem.normal_product(self.reg)
+        norm = problem.normal_norm(self.reg)
+        count = rank + _SPARE_PROBES
+        g, values, h = sketch(product, product, n, problem.dtype, block, count)
+        kept = values > _NEGLIGIBLE * EPS * norm
+        generators = Generators.from_rows(g[kept], h[kept], block)
+        return bitmead_anderson(generators, norm, hermitian=True).solve
+
+
+def _block_shape(problem: NormalEquations) -> tuple[int, int] | None:
+    """The shape of A's blocks, if it is block Toeplitz. K frames of a record make K x 1 blocks."""
+    if frames := problem.weighted_frames:
+        is_toeplitz = frames.boundary == "zero" and len(frames.dims) == 1
+        return (frames.frame_count, 1) if is_toeplitz else None
+    form = problem.operator._as_toeplitz()
+    return None if form is None else form.block_shape
+
+
+def _displacement(problem: NormalEquations, reg: float) -> tuple[int, int]:
+    """The displacement rank of N, and its block size. The two ends of the penalty add to it."""
+    shape = _block_shape(problem)
+    assert shape is not None
+    p, q = shape
+    penalty_rank = 2 * (problem.penalty.bandwidth or 0) if reg else 0
+    return 2 * (p + q) + penalty_rank, q

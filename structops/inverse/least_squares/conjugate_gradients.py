@@ -1,0 +1,330 @@
+"""Least squares by conjugate gradients on the normal equations, which are never formed.
+
+Started from zero, plain CG stays in the range of A^H and so finds the solution of least norm. A
+preconditioner leaves that range, and is used only where the solution is known or tested to be
+unique.
+
+A small residual proves little. The error in x can be the residual times the condition number of N,
+and the data itself may have too small a part along the weakest directions to show them. So:
+
+1. Iterate to the tolerance.
+2. Find the condition number. reg or the kernel's spectrum may bound it. If not, solve for random
+   data, which has a part along every direction, and read it from the Lanczos coefficients.
+3. If the error could still be large, solve for a correction, in double precision. Its right-hand
+   side comes from the residual of the data, which wins back the digits that N loses.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from structops.inverse.least_squares.border.edge_steps import has_thin_border, steps_with_edges
+from structops.inverse.least_squares.conditioning import Conditioning
+from structops.inverse.least_squares.normal_equations import SINGLE_TOLERANCE, NormalEquations
+from structops.inverse.least_squares.normal_iteration import NormalIteration, Solver
+from structops.inverse.least_squares.preconditioning import (
+    Preconditioner,
+    Preconditioning,
+    inverse_of_modulated,
+    unless_singular,
+)
+from structops.inverse.least_squares.route import SHORT_WAIT, LeastSquaresRoute, Request
+from structops.linalg import costs
+from structops.linalg.condition import least_squares_limit
+from structops.linalg.system import Outcome
+from structops.solvers.fallback import ILL_POSED
+from structops.solvers.route import Answer, Attempt
+from structops.solvers.run import DEFAULT_STEPS, Run
+from structops.support.arrays import EPS, Array, in_double, is_single, norms, probes, ratio
+
+# Steps per unit of sqrt(condition) * log(2 / tolerance). Theory bounds it by 0.5.
+_STEP_RATE = 0.26
+# Even the easiest problem takes about this many steps.
+_LEAST_STEPS = 3
+# Setting up, and taking the final residuals, cost about as much as this many steps more.
+_OVERHEAD_STEPS = 4
+# Exact arithmetic would finish in n steps. With rounding it takes up to this many times n.
+_STEPS_PER_UNKNOWN = 10
+# For the estimate of the steps, a tolerance of zero counts as this one.
+_LEAST_TOLERANCE = 1e-16
+# The relative error in x to stay under. A bound on the condition number is far above the number
+# itself, and single precision promises few digits, so both get the looser figure.
+_BOUNDED_ERROR = 1e-3
+_MEASURED_ERROR = 1e-6
+# The least relative residual that an iteration can reach, and to which the random data is solved.
+_REACHABLE = 1e-14
+# A problem that may need reg and has none gets this many seconds, or steps, to show otherwise.
+_TRIAL_TIME = SHORT_WAIT / 5
+_TRIAL_STEPS = 1000
+# If the kernel's spectrum shows that it needs reg, it gets those seconds, or at least these steps.
+_FEWEST_STEPS = 30
+# The spectrum shows that if it predicts this many steps. The margin allows for a rough estimate.
+_UNAFFORDABLE_STEPS = 5 * DEFAULT_STEPS
+# Where the caller has traded accuracy for time by `rtol`, the random data gets this many steps, or
+# twice as many as the data took.
+_BRIEF_PROBE_STEPS = 200
+# If singular values come within this factor of the error of a Gram matrix, more may lie below it.
+_NEAR_GRAM_ERROR = 1e-3
+# Data that is smooth has little along the weakest directions, and shows about this much too little.
+_LANCZOS_MARGIN = 10
+
+
+class _Condition(NamedTuple):
+    """What is known of the condition number of N."""
+
+    least: float
+    most: float
+    allowed_error: float  #: The relative error in x to allow at `most`
+
+
+class _Iterate(NamedTuple):
+    """An x, and how far it can be trusted."""
+
+    outcome: Outcome
+    condition: float  #: The condition number of N is at least this
+    doubt: str = ""  #: Why a direct route would do better, if it would
+
+
+class ConjugateGradients(LeastSquaresRoute):
+    name = "cg"
+    explanation = "Conjugate gradients on the normal equations need only products with the operator"
+    direct = False
+    needs_full_rank = False
+    #: Whether each direction is made conjugate to the last.
+    conjugates = True
+
+    def __init__(self, request: Request) -> None:
+        problem, reg = request.problem, request.reg
+        n = problem.operator.shape[1]
+        self.conditioning = Conditioning(problem, reg)
+        self.tolerance = problem.tolerance(request.rtol)
+        needed = self.tolerance
+        if request.rtol is None and self.conditioning.expected > 0:
+            needed = min(needed, _BOUNDED_ERROR / self.conditioning.expected)
+
+        product = problem.gram_cost() + (problem.penalty.product_cost() if reg else 0)
+        self.step_cost = costs.krylov_step(problem.dtype, n, request.nrhs, product)
+        log_reduction = math.log(2 / max(needed, _LEAST_TOLERANCE))
+        condition = self.conditioning.estimate
+        has_margin = problem.is_wide and len(problem.operator.dims) > 1
+        if reg and has_margin:  # The samples of x beyond the edges of y are slow to settle.
+            condition = max(condition, self.conditioning.expected)
+        steps = _LEAST_STEPS + _STEP_RATE * math.sqrt(condition) * log_reduction
+        steps = min(steps, _STEPS_PER_UNKNOWN * n, DEFAULT_STEPS)
+
+        self.preconditioning: Preconditioning | None = None
+        preconditioning = Preconditioning(problem, reg)
+        if self.conjugates and preconditioning.applies():
+            fewer_steps = preconditioning.steps(steps, log_reduction)
+            dearer_step = self.step_cost + request.nrhs * costs.fft_filter(problem.dtype, n)
+            if fewer_steps * dearer_step < steps * self.step_cost:
+                self.preconditioning = preconditioning
+                steps = fewer_steps
+                self.step_cost = dearer_step
+        if self.conjugates and has_thin_border(problem, reg):
+            condition, by_cosines = self.conditioning.estimate, preconditioning.is_by_cosines
+            # The border route, a subclass, takes its own steps from these too.
+            self._steps = steps_with_edges(problem, reg, condition, needed, by_cosines=by_cosines)
+            steps = min(self._steps.cg, DEFAULT_STEPS)
+        if needed < min(self.tolerance, _REACHABLE):
+            steps = DEFAULT_STEPS  # A direct route sees what rounding hides from CG.
+        super().__init__(request, cost=(steps + _OVERHEAD_STEPS) * self.step_cost)
+        #: The condition number of N, once random data has shown it.
+        self._measured: float | None = None
+        self._chosen: Preconditioner | None = None
+
+    @classmethod
+    def offers(cls, request: Request) -> Iterator[Self]:
+        yield cls(request)
+
+    def solve(self, attempt: Attempt) -> Answer:
+        y, run = attempt.y, attempt.run
+        iterate, b_norms = self._iterated(attempt)
+        if iterate.outcome.converged and not run.is_trial:
+            iterate = self._certified(iterate, attempt, b_norms)
+        elif run.maxiter is not None:  # Stopping early is a regularisation of its own.
+            iterate = iterate._replace(condition=0.0)
+
+        outcome = iterate.outcome
+        problem = self.problem if outcome.x.dtype == y.dtype else self.problem.double
+        answer = self.answer(
+            outcome.x,
+            residuals=problem.observed_norms(problem.residual(y, outcome.x)),
+            errors=outcome.errors,
+            converged=outcome.converged,
+            condition=math.sqrt(iterate.condition),
+            detail=self._preconditioner(attempt).detail,
+        )
+        return answer._replace(doubt=iterate.doubt)
+
+    def _iterated(self, attempt: Attempt) -> tuple[_Iterate, Array]:
+        """Step 1. It also returns the norms of the right-hand sides A^H W y."""
+        problem, y, run = self.problem, attempt.y, attempt.run
+        b = problem.backproject(y)
+        b_norms = norms(b)
+        tolerances = np.maximum(self.tolerance * b_norms, problem.backprojection_error(y))
+        outcome, condition = self._iteration(problem, attempt).run(
+            b, tolerances, self._step_limit(run), attempt.start, run.observe
+        )
+        if is_single(y.dtype):  # Beyond this, rounding makes up eigenvalues.
+            condition = min(condition, 1 / SINGLE_TOLERANCE)
+        condition = max(condition, self._preconditioner(attempt).condition)
+        return _Iterate(outcome, max(condition, self.conditioning.lower_bound)), b_norms
+
+    def _certified(self, first: _Iterate, attempt: Attempt, b_norms: Array) -> _Iterate:
+        """Steps 2 and 3."""
+        outcome = first.outcome
+        condition = self._condition(first.condition, attempt, outcome.steps)
+        is_ill_conditioned = math.sqrt(condition.least) > least_squares_limit(attempt.y.dtype)
+        has_own_tolerance = attempt.run.rtol is not None
+        doubt = ""
+        if is_ill_conditioned:
+            doubt = "the problem is too ill-conditioned for it"
+        elif condition.most == math.inf and not has_own_tolerance:
+            doubt = "it could not find the condition number"
+        direct_route_is_next = bool(doubt) and attempt.budget <= SHORT_WAIT
+        if has_own_tolerance or direct_route_is_next:
+            return _Iterate(outcome, condition.least, doubt)
+
+        along_correction = 1.0
+        tolerance = max(condition.allowed_error / condition.most, EPS**2)
+        if tolerance < self.tolerance:
+            outcome, along_correction = self._corrected(outcome, attempt, b_norms, tolerance)
+        if doubt and not is_ill_conditioned:  # Nothing else would tell the caller.
+            outcome = outcome._replace(converged=False)
+        return _Iterate(outcome, max(condition.least, along_correction), doubt)
+
+    def _condition(self, least: float, attempt: Attempt, steps_taken: int) -> _Condition:
+        """Step 2, given that the condition number is at least `least`."""
+        bound = self.conditioning.bound
+        if bound * _REACHABLE <= _BOUNDED_ERROR:
+            return _Condition(least, max(least, bound), _BOUNDED_ERROR)
+        if self.conditioning.has_no_outliers or not self.conjugates:
+            return _Condition(least, _LANCZOS_MARGIN * least, _BOUNDED_ERROR)
+        measured, is_certain = self._measured_condition(attempt, steps_taken)
+        least = max(least, measured)
+        if is_certain:
+            error = _BOUNDED_ERROR if is_single(attempt.y.dtype) else _MEASURED_ERROR
+            return _Condition(least, least, error)
+        # An earlier failure may have been due to a harmless null space, but now that is not likely.
+        shown_before = min(attempt.findings.condition, ILL_POSED) ** 2
+        return _Condition(max(least, shown_before), math.inf, _BOUNDED_ERROR)
+
+    def _preconditioner(self, attempt: Attempt) -> Preconditioner:
+        """The caller's, or else the problem's own, if it has one."""
+        if self._chosen is not None:
+            return self._chosen
+        problem, run = self.problem, attempt.run
+        if run.preconditioner is not None:
+            chosen = Preconditioner(run.preconditioner._product, ", and the given preconditioner")
+        elif self.preconditioning:
+            detail = ", and a circulant or cosine preconditioner"
+            return Preconditioner(self.preconditioning.apply, detail)
+        elif self.conjugates and (inverse := inverse_of_modulated(problem, self.reg)):
+            chosen = Preconditioner(inverse, ", and a preconditioner with frozen coefficients")
+        else:
+            chosen = Preconditioner(None, "")
+        if chosen.apply and self.conditioning.bound == math.inf:
+            chosen = unless_singular(chosen, problem.double, self.reg, run.observe_check)
+        self._chosen = chosen
+        return chosen
+
+    def _iteration(self, problem: NormalEquations, attempt: Attempt) -> Solver:
+        review_steps = math.inf
+        if not self.reg and attempt.run.maxiter is None and self.conjugates:
+            review_steps = max(_TRIAL_STEPS, int(_TRIAL_TIME / self.step_cost))
+        return NormalIteration(
+            problem,
+            self.reg,
+            precondition=self._preconditioner(attempt).apply,
+            steepest=not self.conjugates,
+            budget=attempt.run.affordable_steps(attempt.budget, self.step_cost),
+            review_steps=review_steps,
+        )
+
+    def _step_limit(self, run: Run) -> int:
+        """Few steps, if the kernel's spectrum shows that even the most would not do."""
+        affordable = max(_FEWEST_STEPS, int(_TRIAL_TIME / self.step_cost))
+        is_ill_posed = math.sqrt(self.conditioning.lower_bound) > ILL_POSED
+        if is_ill_posed:  # Then x only gets worse with the steps.
+            return run.step_limit(min(affordable, _TRIAL_STEPS))
+        if self.reg or affordable >= DEFAULT_STEPS or run.preconditioner is not None:
+            return run.step_limit()
+        condition = math.sqrt(self.conditioning.of_vanishing_symbol)
+        needed = _STEP_RATE * condition * math.log(2 / max(self.tolerance, _REACHABLE))
+        return run.step_limit(affordable if needed > _UNAFFORDABLE_STEPS else DEFAULT_STEPS)
+
+    def _measured_condition(self, attempt: Attempt, steps_taken: int) -> tuple[float, bool]:
+        """The condition number of N from random data, and whether that is more than a lower bound.
+
+        The right-hand side is in the range of N, so a null space does not count.
+        """
+        if self._measured is not None:
+            return self._measured, True
+        problem, run = self.problem.double, attempt.run
+        m, n = problem.operator.shape
+        y = probes(1, m).astype(problem.dtype)
+        if problem.weights is not None:  # It must be white as the weighted matrix sees it.
+            y = ratio(y, np.sqrt(problem.weights))
+        b = problem.backproject(y)
+        if self.reg and problem.penalty.gram_norm:
+            weight = math.sqrt(self.reg / problem.penalty.gram_norm)
+            b += weight * problem.penalty.apply_gram(probes(2, n)[1:])
+        if not b.any():
+            return 1.0, True
+
+        limit = 2 * max(DEFAULT_STEPS, run.step_limit())  # It goes to more digits than the data.
+        if run.rtol is not None:
+            limit = max(_BRIEF_PROBE_STEPS, 2 * steps_taken)
+        iteration = self._iteration(problem, attempt)
+
+        def solved_to(tolerance: float) -> tuple[Outcome, float]:
+            outcome, shown = iteration.run(
+                b, tolerance * norms(b), limit, observer=run.observe_check
+            )
+            return outcome, max(shown, self.conditioning.along(outcome.x))
+
+        # An approximate Gram matrix is faster, but hides singular values below its own error.
+        gram_error = problem.operator._gram_error
+        outcome, condition = solved_to(max(_REACHABLE, gram_error))
+        if outcome.converged and math.sqrt(condition) * gram_error > _NEAR_GRAM_ERROR:
+            outcome, condition = solved_to(_REACHABLE)
+        if outcome.converged:
+            self._measured = condition
+        return condition, outcome.converged
+
+    def _corrected(
+        self, first: Outcome, attempt: Attempt, b_norms: Array, tolerance: float
+    ) -> tuple[Outcome, float]:
+        """Step 3: the outcome at a tighter tolerance, and the condition that the change shows."""
+        problem, run = self.problem.double, attempt.run
+        y, x = in_double(attempt.y), in_double(first.x)
+        if is_single(first.x.dtype) and self.conditioning.bound == math.inf:
+            # Rounding has left a part of x in any null space, where no correction would reach it.
+            x = np.zeros_like(x) if attempt.start is None else in_double(attempt.start)
+        r = problem.residual(y, x)
+        g = problem.normal_residual(r, x, self.reg)
+        tolerances = np.maximum(tolerance * b_norms, problem.backprojection_error(r))
+        del r
+        # The correction is small beside x, and the history goes on from where it was.
+        share = float(ratio(norms(g), b_norms).max())
+        observer = partial(_observe_correction, run, x, share)
+        limit = DEFAULT_STEPS if run.maxiter is None else run.maxiter - first.steps
+        outcome, _ = self._iteration(problem, attempt).run(g, tolerances, limit, observer=observer)
+
+        change = outcome.x
+        x = x + change
+        errors = ratio(outcome.residuals, problem.normal_norm(self.reg) * norms(x) + b_norms)
+        if ratio(norms(change), norms(x)).max() > _BOUNDED_ERROR:
+            return outcome._replace(x=x, errors=errors), self.conditioning.along(change)
+        converged = outcome.converged or outcome.steps < limit  # x has stopped moving.
+        return outcome._replace(x=x, errors=errors, converged=converged), 1.0
+
+
+def _observe_correction(
+    run: Run, x: Array, share: float, residual: float, changes: Callable[[], Array]
+) -> None:
+    run.observe(share * residual, lambda: x + changes())

@@ -1,0 +1,180 @@
+"""The base of the routes that factor the normal equations, and refine against A itself.
+
+Forming N = A^H W A + reg L^H L squares the condition number. Taking each residual from A, not from
+N, wins the digits back for as long as cond(N) eps < 1 (A. Bjorck, "Stability analysis of the method
+of seminormal equations for linear least squares problems", Linear Algebra Appl. 88/89, 1987).
+
+A wide A has the smaller *dual* system: x = A^H u, with (A A^H + reg I) u = y.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.inverse.least_squares.route import LeastSquaresRoute, Request
+from structops.linalg.condition import WELL_CONDITIONED
+from structops.linalg.probing import unit
+from structops.solvers.fallback import ILL_POSED, Findings
+from structops.solvers.route import Answer, Attempt
+from structops.structure.queries import gram_bandwidth
+from structops.support.arrays import EPS, Array, RowMap, in_double, norms, probes, ratio
+from structops.support.caching import cached
+from structops.support.errors import Breakdown
+
+# Refinement cannot be trusted to converge beyond this condition number of N.
+_LARGEST_CONDITION = ILL_POSED**2
+# It converges if the factors leave less than this share of the hardest right-hand side.
+_LARGEST_MISS = 0.5
+# The rounding error of a product with N, in units of eps.
+_PRODUCT_ERROR = 16
+# With its refinement, a right-hand side takes on average this many solves, and products with A.
+_USUAL_SOLVES = 1.5
+_USUAL_PRODUCTS = 3
+
+
+class Costs(NamedTuple):
+    """The seconds to factor N, and to solve with the factors once."""
+
+    setup: float
+    solve: float
+
+
+class FactoredNormal(LeastSquaresRoute):
+    """A subclass says what N costs to factor, and factors it."""
+
+    #: What it uses of N. It completes the sentence "The normal equations are ...".
+    because: str
+    #: Whether it fails only where N is too ill-conditioned for every other factorisation too.
+    stable = False
+
+    def __init__(self, request: Request, costs: Costs) -> None:
+        product = request.problem.operator._product_cost()
+        for_each = _USUAL_SOLVES * costs.solve + _USUAL_PRODUCTS * product
+        super().__init__(request, costs.setup + request.nrhs * for_each)
+        self.dual = request.problem.is_wide and _has_dual(request)
+        equations = "dual normal equations" if self.dual else "normal equations"
+        self.explanation = f"The {equations} are {self.because}"
+
+    @classmethod
+    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
+        """The costs for this problem, or None if the route does not apply to it."""
+        raise NotImplementedError
+
+    def factor(self, problem: NormalEquations) -> RowMap:
+        """An approximate inverse of N, for a problem in double precision."""
+        raise NotImplementedError
+
+    @classmethod
+    def offers(cls, request: Request) -> Iterator[Self]:
+        problem = request.problem
+        if not problem.clinear:
+            return
+        if problem.is_wide and _has_dual(request):
+            problem = problem.dual
+        elif problem.is_wide and not request.reg:  # N is singular.
+            return
+        if costs := cls.costs(problem, request.reg):
+            yield cls(request, costs)
+
+    def is_ruled_out(self, findings: Findings) -> bool:
+        return findings.condition >= ILL_POSED or super().is_ruled_out(findings)
+
+    @cached
+    def _inverse(self) -> tuple[RowMap, float]:
+        """The tested inverse of N, and the condition number of N."""
+        problem = self.problem.double.dual if self.dual else self.problem.double
+        try:
+            solve = self.factor(problem)
+        except LinAlgError:
+            if self.stable:
+                raise _too_ill_conditioned(is_proven=True) from None
+            raise
+        norm = problem.normal_norm(self.reg)
+        if problem.penalty.is_identity and norm < self.reg * WELL_CONDITIONED:
+            return solve, norm / self.reg
+        # Two steps of inverse iteration find the least eigenvalue.
+        v = unit(solve(probes(1, problem.operator.shape[1]).astype(problem.dtype)))
+        z = solve(v)
+        condition = norm * float(norms(z)[0])
+        miss = norms(v - problem.normal_product(self.reg)(z))[0]
+        if not (condition < _LARGEST_CONDITION and miss < _LARGEST_MISS):
+            raise _too_ill_conditioned(is_proven=self.stable or miss < _LARGEST_MISS)
+        return solve, condition
+
+    def solve(self, attempt: Attempt) -> Answer:
+        with np.errstate(all="ignore"):
+            return self._refined(in_double(attempt.y), self.problem.tolerance(attempt.run.rtol))
+
+    def _refined(self, y: Array, tolerance: float) -> Answer:
+        """Iterative refinement from x = 0, whose first step is the plain solve."""
+        problem = self.problem.double
+        reg = self.reg
+        solve, condition = self._inverse
+        norm = problem.normal_norm(reg)
+        r = y  # The residual of the data
+        g = problem.backproject(y)  # The residual of the normal equations
+        b_norms = norms(g)
+        x = u = np.zeros(())
+        last_change = math.inf
+        while True:
+            if self.dual:  # The step is found for u, and x = A^H u follows it.
+                step = solve(r - reg * u)
+                u = u + step
+                step = problem.backproject(step)
+            else:
+                step = solve(g)
+            x = x + step
+            x_norms = norms(x)
+            change = float(ratio(norms(step), x_norms).max())
+            del step, g, r
+            r = problem.residual(y, x)
+            g = problem.normal_residual(r, x, reg)
+
+            # A small residual is not enough: x must also be shown to be accurate, by a small last
+            # step or by the condition number, unless the steps have stopped shrinking.
+            g_norms = norms(g)
+            errors = ratio(g_norms, norm * x_norms + b_norms)
+            rounding = problem.backprojection_error(y) + _PRODUCT_ERROR * EPS * norm * x_norms
+            is_residual_small = bool((g_norms <= np.maximum(tolerance * b_norms, rounding)).all())
+            is_x_accurate = min(change, condition * max(errors.max(), EPS)) <= tolerance
+            has_stalled = not change < last_change / 2
+            if is_residual_small and (is_x_accurate or has_stalled):
+                residuals = problem.observed_norms(r)
+                return self.answer(x, residuals, errors, condition=math.sqrt(condition))
+            if has_stalled:
+                raise Breakdown(f"refinement stalled at a backward error of {errors.max():.0e}")
+            last_change = change
+
+
+def _too_ill_conditioned(is_proven: bool) -> Breakdown:
+    """The error to raise. `is_proven` says that the matrix is at fault, and not poor factors."""
+    condition = ILL_POSED if is_proven else 0.0
+    return Breakdown("the normal equations are too ill-conditioned for it", condition)
+
+
+def _has_dual(request: Request) -> bool:
+    return request.problem.weights is None and request.is_plain_penalty
+
+
+def normal_bandwidth(problem: NormalEquations, reg: float) -> int | None:
+    """The number of diagonals of N on either side of the main one, if it is banded."""
+    of_gram = gram_bandwidth(problem.operator)
+    of_penalty = problem.penalty.bandwidth if reg else 0
+    if of_gram is None or of_penalty is None:
+        return None
+    return min(max(of_gram, of_penalty), problem.operator.shape[1] - 1)
+
+
+def is_shift_invariant(problem: NormalEquations, reg: float) -> bool:
+    """Whether the weights and the penalty are the same all along a signal, but for its ends."""
+    if problem.weights is not None and problem.weighted_frames is None:
+        return False
+    return not reg or problem.penalty.resized(problem.operator.shape[1]) is not None
+
+
+def normal_product_cost(problem: NormalEquations) -> float:
+    return 2 * problem.operator._product_cost() + problem.penalty.product_cost()

@@ -1,0 +1,100 @@
+"""The normal equations of a long 1-D kernel in mode "same", as a circulant with a *gap*.
+
+Put x and y on a circle, with a gap between their ends that the kernel cannot reach across. The
+circulant C = K^H K + reg I then has too many rows of K, and too many unknowns. With v the values of
+K x in the gap, and t the multipliers that hold x at zero there,
+
+    x = C^-1 (b + K^H v + t),    v - K x = 0 and x = 0 in the gap.
+
+Taken in pairs (v, t), these equations are block Toeplitz, so Schur doubling solves them. For a gap
+of w samples it all takes O(n log n + w log^2 w) time.
+"""
+
+import numpy as np
+
+from structops.fft.scrambled import periodic_transform, quick_lengths
+from structops.fft.stencil import Stencil
+from structops.inverse.least_squares.factored import Costs, FactoredNormal
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.linalg import costs
+from structops.solvers.factorisations.toeplitz import Schur
+from structops.structure.convolution import ConvolutionForm
+from structops.structure.toeplitz import ToeplitzForm
+from structops.support.arrays import Array, RowMap, by_parts, squared
+
+# With fewer taps, `EdgeCorrected` has the same idea at less cost.
+_FEWEST_TAPS = 128
+# The correction loses about the square of the condition number of C.
+_LARGEST_CONDITION = 1e7
+# Setting up takes about this many seconds of Python...
+_OVERHEAD = 1e-3
+# ...and the time of this many transforms of the circle, besides Schur doubling.
+_SETUP_TRANSFORMS = 32
+# A solve takes the time of this many.
+_SOLVE_TRANSFORMS = 10
+
+
+class GapCorrected(FactoredNormal):
+    name = "woodbury"
+    because = "circulant but for the edges, so the FFT and a block Toeplitz correction solve them"
+
+    @classmethod
+    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
+        form = problem.convolution
+        if form is None or form.boundary != "zero" or len(form.dims) > 1 or form.dims != form.dimsd:
+            return None
+        if not (reg and problem.penalty.is_identity and problem.weights is None):
+            return None
+        if len(form.stencil.taps) < _FEWEST_TAPS:
+            return None
+        if problem.operator._norm**2 > _LARGEST_CONDITION * reg:
+            return None
+        length = _circle_length(form)
+        transform = costs.fft(problem.dtype, length)
+        correction = costs.block_schur(problem.dtype, length - form.dims[0], 2)
+        setup = _OVERHEAD + _SETUP_TRANSFORMS * transform + correction
+        return Costs(setup, solve=_SOLVE_TRANSFORMS * transform)
+
+    def factor(self, problem: NormalEquations) -> RowMap:
+        form = problem.convolution
+        assert form is not None
+        inverse = _Inverse(form, problem.operator._norm, self.reg)
+        return inverse if form.dtype.kind == "c" else lambda b: by_parts(inverse, b)
+
+
+def _circle_length(form: ConvolutionForm) -> int:
+    return quick_lengths((form.dims[0] + form.stencil.reach[0],), is_real=True)[0]
+
+
+class _Inverse:
+    """The inverse of N. Inside, the kernel is divided by its `norm`, to keep v and t alike."""
+
+    def __init__(self, form: ConvolutionForm, norm: float, reg: float) -> None:
+        (self._n,), length = form.dims, _circle_length(form)
+        self._norm = norm
+        self._fourier = periodic_transform((length,), form.dtype)
+        gain = form.stencil.spectrum(self._fourier) / norm
+        self._inverse = 1 / (squared(gain) + reg / norm**2)
+        #: The spectra that take x to K x and to itself.
+        self._outputs = np.array([gain, np.ones_like(gain)])
+
+        # The 2 x 2 blocks of the equations for (v, t), from their spectra
+        gap = length - self._n
+        spectra = -self._outputs[:, None] * self._inverse * self._outputs.conj()
+        spectra[0, 0] += 1
+        lags = self._fourier.inverse(spectra, (length,))[..., np.arange(1 - gap, gap) % length]
+        blocks = Stencil(np.ascontiguousarray(np.moveaxis(lags, -1, 0)), (gap - 1, 0, 0))
+        self._solve_in_gap = Schur(ToeplitzForm(blocks, gap, gap)).factor().solve
+
+    def __call__(self, b: Array) -> Array:
+        fourier, n, count = self._fourier, self._n, len(b)
+        spectrum = fourier.forward(b) * self._inverse
+        in_gap = fourier.inverse(spectrum[:, None] * self._outputs, fourier.lengths)[..., n:]
+        pairs = self._solve_in_gap(in_gap.mT.reshape(count, -1))
+
+        multipliers = np.zeros((count, 2, *fourier.lengths), b.dtype)
+        multipliers[..., n:] = pairs.reshape(count, -1, 2).mT
+        spectrum += (
+            np.sum(fourier.forward(multipliers) * self._outputs.conj(), axis=1) * self._inverse
+        )
+        return fourier.inverse(spectrum, (n,)) / self._norm**2

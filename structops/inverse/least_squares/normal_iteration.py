@@ -1,0 +1,105 @@
+"""Runs of conjugate gradients on the normal equations of one problem, within one budget."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.linalg.krylov.cg import ConjugateGradients
+from structops.linalg.krylov.iteration import Iteration, Observer
+from structops.linalg.krylov.lanczos import Lanczos
+from structops.linalg.system import Outcome, System
+from structops.support.arrays import Array, RowMap, norms, ratio
+from structops.support.errors import NotPositiveDefinite
+
+# The approximate Gram matrix of a wide A is used only if reg is this many times its error, which
+# would otherwise compete with reg in the null space.
+_SURROGATE_MARGIN = 10
+# While the spectrum reaches below what k steps resolve, the condition number that they show grows
+# like k^2: fourfold as the steps double. A factor above this says that no end is in sight.
+_UNRESOLVED_GROWTH = 2.5
+# That is looked at once in this many steps, beside which it costs nothing.
+_REVIEW_INTERVAL = 250
+
+
+class Result(NamedTuple):
+    outcome: Outcome
+    condition: float  #: A lower bound on that of N, from the run's own coefficients
+
+
+class Solver(Protocol):
+    def run(
+        self,
+        b: Array,
+        tolerances: Array,
+        limit: int,
+        start: Array | None = None,
+        observer: Observer | None = None,
+    ) -> Result:
+        """Solve N x = b until the residual norm of each row is within its entry of `tolerances`."""
+        ...
+
+
+class NormalIteration(NamedTuple):
+    problem: NormalEquations
+    reg: float
+    precondition: RowMap | None
+    steepest: bool
+    budget: float  #: In steps, for each run
+    #: From this many steps on, a run with no end in sight gives up
+    review_steps: float = math.inf
+
+    def run(
+        self,
+        b: Array,
+        tolerances: Array,
+        limit: int,
+        start: Array | None = None,
+        observer: Observer | None = None,
+    ) -> Result:
+        problem, reg = self.problem, self.reg
+        norm = problem.normal_norm(reg)
+        product = partial(_hermitian_product, problem.exact_normal_product(reg))
+        system = System(product, size=b.shape[1], norm=norm, magnitude=norm, least=0.0)
+        iteration = Iteration(system, b, ratio(tolerances, norms(b)), limit, self.budget, observer)
+        if self.review_steps < limit:
+            iteration.should_give_up = partial(self._has_no_end_in_sight, iteration)
+        cycle = ConjugateGradients(self.precondition, self.steepest)
+
+        for surrogate in self._surrogates():
+            iteration.surrogate = surrogate
+            try:
+                outcome = iteration.run(cycle, start)
+            except NotPositiveDefinite:  # Rounding has led it into the null space.
+                outcome = iteration.halted()
+            if outcome.converged or iteration.stopped:
+                break
+            start = outcome.x
+        iteration.should_give_up = (
+            None  # It refers to the iteration, whose arrays should go at once.
+        )
+        if self.precondition or self.steepest:  # Then the coefficients are not those of N.
+            return Result(outcome, condition=1.0)
+        return Result(outcome, max(map(Lanczos.condition, iteration.lanczos), default=1.0))
+
+    def _surrogates(self) -> list[RowMap | None]:
+        """What to multiply by: a fast approximation of N if there is one, and then N itself."""
+        problem = self.problem
+        error = problem.operator._gram_error * problem.normal_norm(self.reg)
+        if error and (not problem.is_wide or self.reg > _SURROGATE_MARGIN * error):
+            return [problem.normal_product(self.reg), None]
+        return [None]
+
+    def _has_no_end_in_sight(self, iteration: Iteration) -> bool:
+        steps = iteration.steps
+        if steps < self.review_steps or steps % _REVIEW_INTERVAL:
+            return False
+        if steps + iteration.steps_to_go() <= iteration.limit:
+            return False
+        record = iteration.lanczos[-1]
+        return record.condition() > _UNRESOLVED_GROWTH * record.condition(len(record.alphas) // 2)
+
+
+def _hermitian_product(product: Callable[[Array], Array], x: Array, adjoint: bool) -> Array:
+    return product(x)

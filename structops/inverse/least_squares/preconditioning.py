@@ -1,0 +1,193 @@
+"""The preconditioners of the normal equations, and the test of whether one may be used.
+
+The usual one is their nearest circulant or, with reflecting edges, the nearest matrix that the
+cosine transform diagonalises.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.fft.stencil import Stencil
+from structops.inverse.least_squares.conditioning import Conditioning
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.inverse.least_squares.normal_iteration import NormalIteration
+from structops.linalg.krylov.iteration import Observer
+from structops.linalg.krylov.preconditioners import (
+    BlockCirculantPreconditioner,
+    CirculantPreconditioner,
+    reciprocals,
+)
+from structops.solvers.factorisations.modulated import as_modulated
+from structops.structure.convolution import ConvolutionForm
+from structops.support.arrays import EPS, Array, RowMap, by_parts, norms, probes
+from structops.support.caching import cached
+
+# Up to this odd part in the kernel, the cosine transform preconditions reflecting edges best.
+_LARGEST_ODD_PART = 0.2
+# A^H W A sees a constant if it keeps this share of its norm on one.
+_SEES_CONSTANTS = 1e-6
+# The test for a null space solves to this many eps of ||N|| ||x||, in at most this many steps.
+_TEST_ROUNDINGS = 8
+_TEST_STEPS = 500
+# A null vector is all but sure to hold this much of a random vector of standard normal entries.
+_LEAST_NULL_PART = 1e-4
+# A solve that removes less than half of an error has met a null space, or is of no use.
+_LEAST_REDUCTION = 0.5
+# In measured runs, the preconditioner divided the steps by this...
+_USUAL_GAIN = 3.5
+# ...or by this, with reflecting edges and a kernel that is far from even.
+_UNEVEN_GAIN = 1.4
+
+
+class Preconditioner(NamedTuple):
+    """The preconditioner that an iteration uses, if any."""
+
+    apply: RowMap | None
+    detail: str  #: What to add to the explanation
+    condition: float = 0.0  #: The condition number of N is at least this
+
+
+def unless_singular(
+    chosen: Preconditioner, problem: NormalEquations, reg: float, observer: Observer
+) -> Preconditioner:
+    """The preconditioner if N has no null space, and else none, to keep the x of least norm.
+
+    Solving N x = N v recovers all of a random v but its part in the null space. What is missed is
+    also rich in the weakest directions, and so shows the condition number. So is what a good
+    preconditioner makes of v, and that does not depend on rounding.
+    """
+    iteration = NormalIteration(problem, reg, chosen.apply, steepest=False, budget=_TEST_STEPS)
+    product = problem.exact_normal_product(reg)
+    missed = probes(1, problem.operator.shape[1]).astype(problem.dtype)
+    assert chosen.apply is not None
+    amplified = chosen.apply(missed.copy())
+    while True:
+        size = norms(missed)
+        tolerance = _TEST_ROUNDINGS * EPS * problem.normal_norm(reg) * size
+        outcome, _ = iteration.run(product(missed), tolerance, _TEST_STEPS, observer=observer)
+        missed = missed - outcome.x
+        if not outcome.converged:
+            return Preconditioner(None, ", without the preconditioner, which did not converge")
+        if norms(missed)[0] < _LEAST_NULL_PART:
+            weak = np.concatenate([missed, amplified])
+            return chosen._replace(condition=Conditioning(problem, reg).along(weak))
+        if not norms(missed)[0] < _LEAST_REDUCTION * size[0]:
+            return Preconditioner(None, ", without the preconditioner, to find the x of least norm")
+
+
+def inverse_of_modulated(problem: NormalEquations, reg: float) -> RowMap | None:
+    """P W^-1 P^H, if A is a square sum of modulated Toeplitz terms with the preconditioner P."""
+    weights = np.ones(1, problem.precision) if problem.weights is None else problem.weights
+    modulated = None if reg else as_modulated(problem.operator)
+    if modulated is None or not weights.all():
+        return None
+    inverse = modulated.inverse(hermitian=False).product
+    return lambda rows: inverse(inverse(rows, adjoint=True) / weights, adjoint=False)
+
+
+class Preconditioning:
+    """Whether a problem can be preconditioned, what that would save, and the preconditioner."""
+
+    def __init__(self, problem: NormalEquations, reg: float) -> None:
+        self.problem = problem
+        self.reg = reg
+        toeplitz = problem.operator._as_toeplitz()
+        self._toeplitz = toeplitz
+        self._blocks = toeplitz if toeplitz and toeplitz.has_blocks else None
+
+    def applies(self) -> bool:
+        """Whether there is a preconditioner, and the solution is unique so that it may be used."""
+        problem = self.problem
+        A = self.problem.operator
+        if not self.reg:
+            return False
+        if self._blocks:
+            return problem.penalty.is_identity
+        if not (problem.convolutions or A._gram_error):
+            return False
+        if problem.penalty.order:  # Its null space holds the constants at most.
+            ones = np.ones((1, A.shape[1]), A.dtype)
+            seen = norms(problem.gram._product(ones))[0]
+            return bool(seen > _SEES_CONSTANTS * problem.gram._norm * norms(ones)[0])
+        return problem.penalty.is_identity
+
+    def steps(self, plain_steps: float, log_reduction: float) -> float:
+        """The steps that divide the residual by exp(`log_reduction`), as fitted to measured runs.
+
+        The preconditioner is wrong only at the edges, and where the weights vary.
+        """
+        problem = self.problem
+        form = self._toeplitz or next(iter(problem.convolutions), None)
+        if form and len(problem.operator.dims) == 1 and problem.weights is None:
+            # In one dimension, each row that an edge cuts short costs about half a step.
+            taps = form.stencil.taps.size
+            rate = taps**0.3 / 5 if form.is_full else 0.3 + taps / 40
+            return 3 + min(1.3 * plain_steps, 2 + log_reduction * rate)
+        reflects = any(form.boundary == "reflect" for form in problem.convolutions)
+        gain = _UNEVEN_GAIN if reflects and not self._is_nearly_even else _USUAL_GAIN
+        return 3 + plain_steps / gain
+
+    def apply(self, rows: Array) -> Array:
+        if self.problem.dtype.kind == "f":
+            return by_parts(self._inverse, rows)
+        return self._inverse(rows)
+
+    @cached
+    def _inverse(self) -> RowMap:
+        problem = self.problem
+        dims = self.problem.operator.dims
+        if self._blocks:
+            gram = self._blocks.autocorrelation()
+            gram.stencil.taps[...] *= self._mean_weight
+            normal = gram.plus_identity(self.reg)
+            return BlockCirculantPreconditioner(normal.stencil, normal.rows, "chan", definite=True)
+
+        stencil = self._normal_stencil()
+        if not problem.convolutions:
+            return CirculantPreconditioner(stencil, dims, "chan", definite=True)
+        boundary = problem.convolutions[0].boundary
+        if boundary == "wrap" or (boundary == "reflect" and self._is_nearly_even):
+            diagonal = ConvolutionForm(stencil, boundary, dims, dims).diagonalised()
+            return diagonal.with_gain(reciprocals(diagonal.sizes))
+        # A margin keeps opposite edges apart, which halves the steps.
+        return CirculantPreconditioner(stencil, dims, "chan", definite=True, margins=stencil.reach)
+
+    def _normal_stencil(self) -> Stencil:
+        """The stencil of N away from the edges, with the weights replaced by their mean."""
+        if self.problem.convolutions:
+            stencil = self._autocorrelation
+        else:
+            gram = self.problem.gram._as_convolution()
+            assert gram is not None
+            stencil = gram.stencil
+        penalty = self.problem.penalty.stencil
+        assert penalty is not None
+        return stencil.plus(penalty.with_taps(self.reg * penalty.taps))
+
+    @property
+    def is_by_cosines(self) -> bool:
+        """Whether the cosine transform takes the place of Fourier's."""
+        forms = self.problem.convolutions
+        return bool(forms) and forms[0].boundary == "reflect" and self._is_nearly_even
+
+    @property
+    def _mean_weight(self) -> float:
+        weights = self.problem.weights
+        return 1.0 if weights is None else float(weights.mean())
+
+    @cached
+    def _autocorrelation(self) -> Stencil:
+        """The sum over the frames, each times its mean weight."""
+        forms, weights = self.problem.convolutions, self.problem.weights
+        means = [1.0] * len(forms)
+        if weights is not None:
+            means = weights.reshape(len(forms), -1).mean(axis=1).tolist()
+        return reduce(Stencil.plus, (f.autocorrelation().times(m) for f, m in zip(forms, means)))
+
+    @property
+    def _is_nearly_even(self) -> bool:
+        taps = self._autocorrelation.taps
+        odd_part = taps - self._autocorrelation.evened().taps
+        return bool(np.linalg.norm(odd_part) < _LARGEST_ODD_PART * np.linalg.norm(taps))

@@ -1,0 +1,44 @@
+"""The inverse of A itself: a square problem without regularisation needs no normal equations."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from structops.inverse.least_squares.route import LeastSquaresRoute, Request
+from structops.linalg.condition import least_squares_limit, warning_limit
+from structops.solvers.factorisations.catalogue import factorisations_of
+from structops.solvers.factorisations.checked import CheckedInverse
+from structops.solvers.factorisations.schemes import WITH_GMRES
+from structops.solvers.factorisations.verification import Verified
+from structops.solvers.square.factored import Factored
+
+# These have routes of their own that filter, and so also serve a singular matrix.
+_FILTERING = {"fft", "dct", "kronecker", "dense"}
+
+
+class SquareInverse(Factored, LeastSquaresRoute):
+    preferred = True
+    allows_entrywise = False  # Its x may grow without bound, where that of least norm is wanted.
+
+    def __init__(self, request: Request) -> None:
+        Factored.__init__(self, request.problem.operator, request.method, request.nrhs)
+        self.problem = request.problem
+
+    @classmethod
+    def offers(cls, request: Request) -> Iterator[Self]:  # type: ignore[override]
+        A, weights = request.problem.operator, request.problem.weights
+        if request.reg or A.shape[0] != A.shape[1] or not A.clinear:
+            return
+        if weights is not None and not weights.all():
+            return
+        usable = factorisations_of(A).keys() - _FILTERING
+        if usable and request.method.removesuffix(WITH_GMRES) in {"auto", "direct", *usable}:
+            route = cls(request)
+            if route.name.removesuffix(WITH_GMRES) in usable:
+                yield route
+
+    def condition(self, inverse: CheckedInverse, verified: Verified) -> float:
+        """Least squares warns sooner than `solve`, where the factors give only a bound."""
+        limit = least_squares_limit(self.problem.precision)
+        if limit < verified.condition < warning_limit(self.operator.dtype):
+            return inverse.estimated_condition()
+        return verified.condition

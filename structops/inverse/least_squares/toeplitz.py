@@ -1,0 +1,74 @@
+"""The normal equations of a full convolution, which are (block) Toeplitz."""
+
+from structops.inverse.least_squares.factored import Costs, FactoredNormal
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.solvers.factorisations import elimination, toeplitz
+from structops.solvers.factorisations.factorisation import Factorisation
+from structops.structure.toeplitz import ToeplitzForm
+from structops.support.arrays import RowMap
+
+# The seconds that it takes to set up the Toeplitz form of N.
+_OVERHEAD = 2e-4
+
+
+class ToeplitzNormal(FactoredNormal):
+    """Each subclass names a factorisation of a Toeplitz matrix."""
+
+    @staticmethod
+    def factorisation(normal: ToeplitzForm) -> Factorisation:
+        raise NotImplementedError
+
+    @classmethod
+    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
+        if not _has_toeplitz_gram(problem) or (reg and not problem.penalty.is_identity):
+            return None
+        factorisation = cls.factorisation(_gram(problem))  # reg does not change the cost.
+        return Costs(setup=factorisation.cost_of(1) + _OVERHEAD, solve=factorisation.solve_cost)
+
+    def factor(self, problem: NormalEquations) -> RowMap:
+        return self.factorisation(_gram(problem).plus_identity(self.reg)).factor().solve
+
+
+def _has_toeplitz_gram(problem: NormalEquations) -> bool:
+    if problem.weighted_frames:
+        return problem.gram._as_toeplitz() is not None
+    form = problem.operator._as_toeplitz()
+    return form is not None and form.is_full and problem.weights is None
+
+
+def _gram(problem: NormalEquations) -> ToeplitzForm:
+    """A^H W A. The operator may have worked it out already, for its products."""
+    if known := problem.gram._as_toeplitz():
+        return known
+    form = problem.operator._as_toeplitz()
+    assert form is not None
+    return form.autocorrelation()
+
+
+class Levinson(ToeplitzNormal):
+    name = toeplitz.Levinson.name
+    because = "Toeplitz, so Levinson's recursion inverts them"
+
+    @staticmethod
+    def factorisation(normal: ToeplitzForm) -> Factorisation:
+        return toeplitz.Levinson(normal)
+
+
+class Schur(ToeplitzNormal):
+    name = toeplitz.Schur.name
+    because = "Toeplitz, so Schur doubling inverts them in O(n log^2 n) time"
+
+    @staticmethod
+    def factorisation(normal: ToeplitzForm) -> Factorisation:
+        return toeplitz.Schur(normal)
+
+
+class BandedToeplitz(ToeplitzNormal):
+    name = elimination.Banded.name
+    because = "banded and Toeplitz, so Cholesky takes linear time"
+    stable = True
+
+    @staticmethod
+    def factorisation(normal: ToeplitzForm) -> Factorisation:
+        n = normal.rows * normal.block_shape[0]
+        return elimination.Banded(normal.band_form(), n, normal.dtype)

@@ -1,0 +1,58 @@
+"""Filtering in the Fourier or the cosine basis, where that diagonalises both A and the penalty."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from structops.fft.scrambled import PERIODIC_POINTS
+from structops.inverse.least_squares.filtering import Filtering
+from structops.inverse.least_squares.route import Request
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
+from structops.linalg.spectral.tikhonov import Filtered, tikhonov
+from structops.solvers.factorisations.diagonalising import Cosine, Fourier
+from structops.support.arrays import Array
+from structops.support.caching import cached
+
+
+class Transform(Filtering):
+    """It takes its name and its explanation from the factorisation by the same transform."""
+
+    dominant = True
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return Fourier.name, Cosine.name
+
+    @classmethod
+    def offers(cls, request: Request) -> Iterator[Self]:
+        problem = request.problem
+        form = problem.operator._as_diagonalised()
+        if form is None or problem.weights is not None:
+            return
+        if request.reg and not problem.penalty.commutes_with(problem.operator):
+            return
+        # One transform for the kernel, and for each row two to solve and one to check.
+        route = cls(request, cost=(1 + 3 * request.nrhs) * form.transform_cost)
+        route.name = form.transform
+        route.explanation = (Fourier if form.transform == "fft" else Cosine).explanation
+        yield route
+
+    def decompose(self) -> FourierDiagonal | CosineDiagonal:
+        form = self.problem.double.operator._as_diagonalised()
+        assert form is not None
+        return form.decompose()
+
+    @property
+    def _basis(self) -> FourierDiagonal | CosineDiagonal:
+        assert isinstance(self.svd, FourierDiagonal | CosineDiagonal)
+        return self.svd
+
+    @cached
+    def penalty_eigenvalues(self) -> Array | float:
+        return self.problem.double.penalty.eigenvalues(self._basis)
+
+    def filtered(self, y: Array) -> Filtered:
+        same_field = self._basis.real == (y.dtype.kind == "f")
+        if not same_field or y.size < PERIODIC_POINTS:  # Not worth loading the compiler for
+            return super().filtered(y)
+        penalties = self.reg * self.penalty_eigenvalues if self.reg else 0.0
+        return tikhonov(self._basis, y, self.denominators.values, penalties)

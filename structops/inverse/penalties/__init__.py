@@ -1,0 +1,1 @@
+"""Penalties: a convex function of a linear operator applied to x."""

@@ -1,0 +1,1 @@
+"""Choosing the weight of the penalties, `reg`, from the data."""

@@ -1,0 +1,1 @@
+"""The bridge to Numba: compiled loops, their cache on disk, and vector types."""

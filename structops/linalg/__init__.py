@@ -1,0 +1,1 @@
+"""Numerical linear algebra on plain arrays and callables, one method a file."""

@@ -1,0 +1,84 @@
+"""Banded Cholesky and LU, by LAPACK: O(n w^2) time and O(n w) memory for bandwidth w.
+
+A band is stored by columns: band[j, upper + i - j] is the entry in row i and column j.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from structops.linalg.factors import Factors, Slogdet, permutation_sign, zero_pivot
+from structops.support import memory
+from structops.support.arrays import Array, RowMap
+
+
+def banded(band: Array, upper: int, hermitian: bool) -> Factors:
+    """Cholesky if the matrix is positive definite, and else LU with partial pivoting."""
+    n, width = band.shape
+    memory.require((n, 2 * width - upper - 1), band.dtype, "the banded factorisation")
+    if hermitian:
+        lower = np.array(band[:, upper:], order="C").T
+        factor, info = get_lapack_funcs("pbtrf", (lower,))(lower, lower=True, overwrite_ab=True)
+        if not info:
+            return BandedCholesky(factor)
+    return BandedLU(band, upper)
+
+
+def probe_band(apply: RowMap, n: int, lower: int, upper: int, dtype: np.dtype) -> Array:
+    """The band of an n x n matrix, from one product for each of its diagonals.
+
+    Columns that are a whole width of the band apart have no row in common, so one product with the
+    sum of their unit vectors (a *comb*) gives them all.
+    """
+    width = lower + upper + 1
+    memory.require((n, width), dtype, "the band")
+    band = np.zeros((n, width), dtype)
+    image = np.zeros(n + 2 * width, dtype)
+    for first in range(min(width, n)):
+        comb = np.zeros((1, n), dtype)
+        comb[0, first::width] = 1
+        image[upper : upper + n] = apply(comb)[0]
+        columns = band[first::width]
+        columns[...] = image[first : first + columns.size].reshape(columns.shape)
+    return band
+
+
+def _routine(name: str, array: Array) -> Callable[..., tuple[Array, ...]]:
+    return get_lapack_funcs(name, (array,))
+
+
+class BandedCholesky(Factors):
+    stable_determinant = True
+
+    def __init__(self, factor: Array) -> None:
+        self.factor = factor
+        self.real = factor.dtype.kind == "f"
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return _routine("pbtrs", self.factor)(self.factor, b.T, lower=True)[0].T
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(self.factor[0].real).power(2)
+
+
+class BandedLU(Factors):
+    stable_determinant = True
+
+    def __init__(self, band: Array, upper: int) -> None:
+        self.real = band.dtype.kind == "f"
+        lower = band.shape[1] - 1 - upper
+        self.widths = lower, upper
+        room = np.zeros((len(band), 2 * lower + upper + 1), band.dtype)  # Pivoting widens U.
+        room[:, lower:] = band
+        self.lu, self.swaps, info = _routine("gbtrf", room)(room.T, lower, upper, overwrite_ab=True)
+        if info:
+            raise zero_pivot()
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        gbtrs = _routine("gbtrs", self.lu)
+        # The wrapper renumbers the swaps in place during the call, so each call needs its own.
+        return gbtrs(self.lu, *self.widths, b.T, self.swaps.copy(), trans=2 if adjoint else 0)[0].T
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(self.lu[sum(self.widths)]).times(permutation_sign(self.swaps))

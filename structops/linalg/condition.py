@@ -1,0 +1,91 @@
+"""The condition number of a factored matrix, and whether it is singular.
+
+For a Gaussian vector p, ||A^-1 p|| is at least |g| ||A^-1|| with g one standard normal number
+(J. D. Dixon, "Estimating extremal eigenvalues and condition numbers of matrices", SIAM J. Numer.
+Anal. 20, 1983). One solve therefore clears a well-conditioned matrix, and only the others pay for
+a second, with the adjoint, that finds the smallest singular value.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import LinAlgWarning
+
+from structops.linalg.probing import unit
+from structops.linalg.system import PROMISED, System
+from structops.support.arrays import EPS, Array, RowMap, eps_of, is_single, safe_norms
+from structops.support.errors import SingularMatrixError, warn
+
+#: A bound on the condition number below this makes an estimate unnecessary.
+WELL_CONDITIONED = 1e9
+#: |g| is assumed to be above this, which fails about once in a thousand matrices.
+LEAST_OVERLAP = 1e-3
+# A vector that A shrinks to this many eps of its size is a null vector, to working precision.
+_NULL = 4
+# A search that converges at all needs only a few steps.
+_NULL_VECTOR_STEPS = 8
+#: Beyond this condition number, the rounding of one product can hide a null vector.
+SINGULAR = 1 / (_NULL * EPS)
+
+
+def warning_limit(dtype: np.dtype) -> float:
+    """The condition number beyond which a solve with entries of this type gets a warning.
+
+    In double precision, under a fifth of the digits then hold. Entries in single precision are
+    exact in double, where the work is done, so only their own rounding can spoil the result.
+    """
+    return 1 / eps_of(dtype) if is_single(dtype) else few_digits_limit(dtype)
+
+
+def few_digits_limit(dtype: np.dtype) -> float:
+    """Beyond this condition number, work in this precision keeps under a fifth of its digits."""
+    return eps_of(dtype) ** -0.8
+
+
+def least_squares_limit(dtype: np.dtype) -> float:
+    """The same for least squares, which can feel the square of the condition number."""
+    return min(math.sqrt(few_digits_limit(np.dtype(float))), few_digits_limit(dtype))
+
+
+def warn_if_ill_conditioned(condition: float, dtype: np.dtype) -> None:
+    if condition > warning_limit(dtype):
+        warn(
+            f"the matrix is ill-conditioned (condition number about {condition:.1e}), so few "
+            "digits of the result can be trusted, if any",
+            LinAlgWarning,
+        )
+
+
+def warn_of_singularity(error: SingularMatrixError) -> None:
+    """The warning that stands in for that error under ``singular="warn"``."""
+    warn(f"the result may have no correct digits, because {error}", LinAlgWarning)
+
+
+def warn_if_inexact(backward_error: float, dtype: np.dtype) -> None:
+    """A solve is accepted beyond the promise only if products are too noisy to show more."""
+    if backward_error > PROMISED * eps_of(dtype):
+        warn(
+            f"the solution has a backward error of {backward_error:.1e}, because the operator is "
+            "made of much larger terms that cancel; define it without the cancellation",
+            LinAlgWarning,
+        )
+
+
+def finds_null_vector(system: System, solve: RowMap, start: Array) -> bool:
+    """Whether v <- v - M^-1 A v, from `start`, ends at a vector that proves A singular.
+
+    The step keeps the null vectors of A and shrinks the rest. `solve` applies M^-1. It may come
+    from factors too poor to solve with, from those of a shifted matrix, or from an iteration.
+    """
+    v = unit(start)
+    before = math.inf
+    for _ in range(_NULL_VECTOR_STEPS):
+        image = system.apply(v, False)
+        size = safe_norms(image)[0]
+        if size <= _NULL * EPS * system.reference_norm:
+            return True
+        if not size < 0.9 * before:
+            break
+        v = unit(v - solve(image))
+        before = size
+    return False

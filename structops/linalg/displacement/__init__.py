@@ -1,0 +1,1 @@
+"""Matrices of low displacement rank, and elimination on their generators without pivoting."""

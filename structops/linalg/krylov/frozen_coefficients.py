@@ -1,0 +1,119 @@
+"""Preconditioners for sum_k diag(c_k) T_k: Toeplitz matrices with coefficients that vary.
+
+Near one sample the matrix acts like the Toeplitz matrix sum_k c_k T_k, with the coefficients
+*frozen* at their values there. A few such matrices M_j, the *anchors*, stand for all of them, and
+
+    A^-1 is about sum_j M_j^-1 diag(phi_j) diag(1 / w),
+
+where the weights phi_j share out each sample among the anchors that are nearest to it, and w scales
+the rows beforehand. That needs coefficients that change slowly. Of those that jump from sample to
+sample, a smooth vector sees only the local mean, so that is what gets frozen. A rough vector sees
+each of them, so w must make the term constant that matters most at high frequencies.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from structops.linalg.probing import Product
+from structops.support.arrays import EPS, Array, Shape
+
+# Neighbouring anchors have coefficients about a decade apart, up to this many anchors.
+_MOST_ANCHORS = 8
+# Coefficients count as no smaller than this share of their largest.
+_FLOOR = 1e-8
+# They are rough if they change by this many decades from one sample to the next, on average.
+_ROUGH = 0.03
+# A local mean is over this many samples, which leave little noise in it.
+_WINDOW = 400
+# An anchor is the mean of the coefficients under this power of its weights, so of those nearest it.
+_SHARPNESS = 4
+
+
+def decades(coefficients: Array) -> Array:
+    """The logarithm of the size of each row, relative to its largest entry."""
+    sizes = np.abs(coefficients)
+    peaks = sizes.max(axis=1, keepdims=True)
+    return np.log10(sizes / np.where(peaks > 0, peaks, 1) + _FLOOR)
+
+
+def are_rough(coefficients: Array) -> bool:
+    """Whether any row of coefficients jumps from sample to sample."""
+    mean_jumps = np.abs(np.diff(decades(coefficients))).mean(axis=1)
+    return bool(mean_jumps.max() > _ROUGH)
+
+
+def floored(diagonal: Array, share: float = EPS) -> Array:
+    """The diagonal with no entry below that share of the largest, so that one can divide by it."""
+    least = (share * np.abs(diagonal).max()) or 1.0
+    return np.where(np.abs(diagonal) < least, least, diagonal)
+
+
+class _Anchor(NamedTuple):
+    """One term of the sum: diag(left) M^-1 diag(right)."""
+
+    left: Array | float
+    inverse: Product
+    right: Array
+
+    def apply(self, x: Array, adjoint: bool) -> Array:
+        if adjoint:
+            return self.right.conj() * self.inverse(self.left * x, adjoint=True)
+        return self.left * self.inverse(self.right * x, adjoint=False)
+
+
+class FrozenInverse:
+    """The sum above. `invert` takes frozen coefficients to the inverse of their Toeplitz matrix.
+
+    If it is `hermitian`, the square roots of phi / w stand on both sides instead.
+    """
+
+    def __init__(
+        self,
+        coefficients: Array,
+        row_scale: Array,
+        dims: Shape,
+        invert: Callable[[Array], Product],
+        hermitian: bool,
+    ) -> None:
+        scaled = coefficients / row_scale
+        local = _local_means(scaled, dims) if are_rough(scaled) else scaled
+        self.anchors: list[_Anchor] = []
+        for weights in _partition(local):
+            inverse = invert(np.average(scaled, axis=1, weights=weights**_SHARPNESS))
+            if hermitian:
+                root = np.sqrt(weights / row_scale)
+                self.anchors.append(_Anchor(root, inverse, root))
+            else:
+                self.anchors.append(_Anchor(1.0, inverse, weights / row_scale))
+
+    def __call__(self, x: Array, adjoint: bool = False) -> Array:
+        return sum((anchor.apply(x, adjoint) for anchor in self.anchors), start=np.zeros(()))
+
+
+def _local_means(coefficients: Array, dims: Shape) -> Array:
+    width = math.ceil(_WINDOW ** (1 / len(dims)))
+    sizes = (1, *(min(width, length) for length in dims))
+    means = scipy.ndimage.uniform_filter(np.abs(coefficients).reshape(-1, *dims), sizes)
+    return means.reshape(coefficients.shape)
+
+
+def _partition(coefficients: Array) -> Array:
+    """The weights phi, with a row for each anchor.
+
+    Each sample is placed along the first principal component of the logarithms of its coefficients.
+    The anchors are spread evenly along that, and the weights interpolate linearly between them.
+    """
+    logs = decades(coefficients)
+    logs -= logs.mean(axis=1, keepdims=True)
+    position = np.linalg.eigh(logs @ logs.T).eigenvectors[:, -1] @ logs
+    extent = np.ptp(position)
+    gaps = min(round(extent), _MOST_ANCHORS - 1)
+    if not gaps:
+        return np.ones((1, len(position)))
+    position = (position - position.min()) * (gaps / extent)
+    weights = np.maximum(1 - np.abs(position - np.arange(gaps + 1)[:, None]), 0)
+    return weights[weights.max(axis=1) > _FLOOR]

@@ -1,0 +1,1 @@
+"""Elimination with pivoting, on the Cauchy-like transform of a structured matrix."""

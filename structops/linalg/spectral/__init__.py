@@ -1,0 +1,1 @@
+"""Matrices whose singular value decomposition is known, or quick to find."""

@@ -1,0 +1,1 @@
+"""Direct methods for Toeplitz and block Toeplitz matrices."""

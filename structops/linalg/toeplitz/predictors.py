@@ -1,0 +1,87 @@
+"""The inverse of a Toeplitz or block Toeplitz matrix, from its forward and backward predictors.
+
+I. Gohberg and A. Semencul, Mat. Issled. 7 (1972); for blocks, I. Gohberg and G. Heinig, Rev.
+Roumaine Math. Pures Appl. 19 (1974). If T a = (E, 0, ..., 0) and T b = (0, ..., 0, F), and a', b'
+are the same for the adjoint of T, then
+
+    T^-1 = L(a E^-1) L(a')^H - L(Z b F^-1) L(Z b')^H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.linalg.displacement.generators import (
+    GeneratorInverse,
+    Generators,
+    conjugate_transpose,
+)
+from structops.linalg.factors import Slogdet
+from structops.support.arrays import Array
+from structops.support.caching import cached
+from structops.support.errors import Breakdown
+
+
+def singular_minor() -> Breakdown:
+    return Breakdown("a leading principal minor is singular")
+
+
+class Predictors(NamedTuple):
+    """The result of the Levinson or the Schur recursion on a Toeplitz matrix."""
+
+    forward: Array  #: a, with a[0] = 1
+    backward: Array  #: b, with b[-1] = 1
+    reflection: Array  #: Minus the last entry of a, at each order from 1 up
+    pivots: Array  #: E at each order from 0 up; their product is the determinant
+    #: Whether the pivots of a positive definite matrix are as accurate as Cholesky's. Schur's are;
+    #: Levinson's come from inner products and are not (Bojanczyk, Brent, de Hoog and Sweet, 1995).
+    stable_pivots: bool
+
+
+class ToeplitzInverse(GeneratorInverse):
+    """For scalar entries E = F, and a' and b' are b and a, reversed and conjugated."""
+
+    def __init__(self, predictors: Predictors, hermitian: bool) -> None:
+        a, b, _, self.pivots, stable = predictors
+        weights = np.array([[1], [-1]]) / self.pivots[-1]
+        size = np.abs(a).sum() * abs(weights[0, 0])
+        if not size < np.inf:
+            raise singular_minor()
+        if hermitian:
+            self.generators = _HermitianGenerators(_with_shifted(a, b), weights)
+        else:
+            right = _with_shifted(b[::-1].conj(), a[::-1].conj())
+            self.generators = Generators(_with_shifted(a, b) * weights, right)
+        self.upper_lower = False
+        self.real = a.dtype.kind == "f"
+        if hermitian and self.pivots.real.min() > 0:
+            # T is positive definite, and the first term of the formula bounds its inverse.
+            self.inverse_norm = float(size * size * self.pivots[-1].real)
+            self.stable_determinant = stable
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet.of_product(self.pivots)
+
+
+def _with_shifted(a: Array, b: Array) -> Array:
+    """The generators a and Z b."""
+    columns = np.empty((1, 2, len(a)), a.dtype)
+    columns[0, 0] = a
+    columns[0, 1, 0] = 0
+    columns[0, 1, 1:] = b[:-1]
+    return columns
+
+
+class _HermitianGenerators(Generators):
+    """Each column of G is a multiple of that of H, so that one transform serves both."""
+
+    def __init__(self, right: Array, weights: Array) -> None:
+        super().__init__(right * weights, right)
+        self._weights = weights.real
+
+    @cached
+    def _spectra(self) -> tuple[Array, Array]:
+        spectra = self._fourier.forward(self.right)
+        conjugates = conjugate_transpose(spectra)
+        spectra.view(float)[...] *= self._weights
+        return spectra, conjugates

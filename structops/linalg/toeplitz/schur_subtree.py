@@ -1,0 +1,185 @@
+"""The lower levels of `hermitian_schur` in one compiled call.
+
+A node of a thousand steps takes less time than Python needs to start its transforms. So a whole
+subtree is walked here, from leaf to leaf, with the same work at each node.
+
+The levels share flat arrays. Their sizes double, so a level that needs m entries has those from m
+up to 2m to itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.fft.butterflies import run_passes
+from structops.fft.packing import fold, unfold
+from structops.jit.compiler import kernel
+from structops.jit.planes import Planes, get, put, split
+from structops.linalg.toeplitz.transfer import COLUMN, ROW, Halving, multiply_frequencies
+from structops.support.arrays import Array, ceil_divide
+from structops.support.caching import MEBIBYTE, BoundedCache
+from structops.support.memory import LINE, aligned_empty
+
+# The tables of one subtree take up to 1 MiB.
+_KEPT_TABLE_BYTES = 4 * MEBIBYTE
+
+
+class Subtree:
+    """The room for a node of 2^depth leaves, of `leaf` steps each."""
+
+    def __init__(self, leaf: int, depth: int, dtype: np.dtype) -> None:
+        steps = leaf << depth
+        self._pairs = np.empty(4 * steps, dtype)
+        #: The window of the node before `take_steps`, and the top row of its transfer matrix after.
+        self.rows = self._pairs[2 * steps :].reshape(2, steps)
+        tape = np.zeros(ceil_divide(leaf + 2, LINE) * LINE + LINE, dtype)
+        self._tapes = split(tape), split(tape)
+        self._tables = _kept_tables.get(leaf, depth, dtype) if depth else None
+
+    def take_steps(self, reflection: Array, pivots: Array, done: int) -> None:
+        """Take the steps after the first `done`, and record their coefficients and pivots."""
+        if self._tables is None:
+            _take_leaf(self.rows.ravel(), *self._tapes, reflection, pivots, done)
+            return
+        sources = self._pairs.view()
+        sources.setflags(write=False)  # As `fold` is compiled for.
+        spectra = aligned_empty((2, 2 * len(self._tables.delays)))
+        _walk(self._pairs, sources, spectra, *self._tables, *self._tapes, reflection, pivots, done)
+
+
+class _Tables(NamedTuple):
+    """The `Halving` of each level, from the one above the leaves up, in a form for a kernel."""
+
+    starts: Array  #: Where the two spectra of a pair begin: at 0, and at the size of one
+    schedules: Array  #: Those of the transforms, padded to one length
+    schedule_lengths: Array
+    twiddles: Array
+    delays: Array
+
+
+def _tabulate(leaf: int, depth: int, dtype: np.dtype) -> _Tables:
+    halvings = [Halving.of(leaf << level, dtype) for level in range(depth)]
+    axes = [halving.fourier.axis for halving in halvings]
+    lengths = np.array([len(axis.schedule) for axis in axes])
+    schedules = np.zeros((depth, lengths.max(), axes[0].schedule.shape[1]), np.int64)
+    twiddles, delays = np.zeros((2, 2 * axes[-1].size), complex)
+    for level, axis in enumerate(axes):
+        schedules[level, : lengths[level]] = axis.schedule
+        twiddles[axis.size : axis.size + len(axis.twiddles)] = axis.twiddles
+        delays[axis.size : 2 * axis.size] = halvings[level].delay
+    starts = np.array([[0, axis.size] for axis in axes])
+    return _Tables(starts, schedules, lengths, twiddles, delays)
+
+
+_kept_tables = BoundedCache(_tabulate, _KEPT_TABLE_BYTES)
+
+
+@kernel
+def _walk(
+    pairs: Array,
+    sources: Array,
+    spectra: Array,
+    starts: Array,
+    schedules: Array,
+    schedule_lengths: Array,
+    twiddles: Array,
+    delays: Array,
+    top: Planes,
+    bottom: Planes,
+    reflection: Array,
+    pivots: Array,
+    done: int,
+) -> None:
+    """`sources` is `pairs`, read-only. A node of k steps has the pair from 2k up to 4k."""
+    depth = len(starts)
+    leaf = len(pairs) // 4 >> depth
+    height = depth
+    for finished in range(1, 2**depth + 1):
+        # Go down to the next leaf. A first child has the start of its parent's window.
+        for level in range(height - 1, -1, -1):
+            half = leaf << level
+            for m in range(half):
+                put(pairs, 2 * half + m, get(pairs, 4 * half + m))
+                put(pairs, 3 * half + m, get(pairs, 6 * half + m))
+        _take_leaf(pairs[2 * leaf : 4 * leaf], top, bottom, reflection, pivots, done)
+        done += leaf
+
+        # Go up, through every node that this leaf ends, to the first that has a child to come.
+        for height in range(depth):
+            half, lines = leaf << height, starts[height]
+            size = lines[1]
+            schedule = schedules[height, : schedule_lengths[height]]
+            roots, delay = twiddles[size:], delays[size : 2 * size]
+            first, other = spectra[0, 2 * size : 4 * size], spectra[1, 2 * size : 4 * size]
+            child = slice(2 * half, 4 * half)
+            node = slice(4 * half, 8 * half)
+            is_halfway = finished >> height & 1
+            if is_halfway:  # The node's window is advanced, and becomes that of its second child.
+                fold(sources[child], first, lines, size)
+                run_passes(first, lines, schedule, roots, False)
+                kind, source, target, skip = COLUMN, node, child, half
+            else:  # The product of the two transfer matrices becomes that of the node.
+                kind, source, target, skip = ROW, child, node, 0
+            fold(sources[source], other, lines, size)
+            run_passes(other, lines, schedule, roots, False)
+            multiply_frequencies(first, delay, other, kind, 0, size)
+            run_passes(other, lines, schedule, roots, True)
+            unfold(other, pairs[target], lines, size, skip, 1 / size)
+            if not is_halfway:
+                continue
+
+            # What lies past the last lag is large, and would add to the rounding.
+            for m in range(max(len(reflection) - done, 0), half):
+                put(pairs, 2 * half + m, 0.0)
+                put(pairs, 3 * half + m, 0.0)
+            break
+
+
+@kernel
+def _take_leaf(
+    pair: Array, top: Planes, bottom: Planes, reflection: Array, pivots: Array, done: int
+) -> None:
+    """Take the steps of a leaf on the tapes that `schur` describes, two in each pass over them.
+
+    That halves the stores, which bound the speed. Steps past the last have a coefficient of zero,
+    which leaves the top row as it is.
+    """
+    k = len(pair) // 2
+    count = len(reflection) - done
+    length = (k + 1 + LINE) // LINE * LINE
+    for m in range(length + 2):
+        put(top, m, 0.0)
+        put(bottom, m, 0.0)
+    for m in range(k):
+        put(top, m + 1, get(pair, m))
+        put(bottom, m, get(pair, k + m))
+    put(top, k + 1, 1.0)
+
+    zero = 0 * get(top, 0)
+    for s in range(0, k, 2):
+        alpha = get(top, 1) * (1 / get(bottom, 0).real) if s < count else zero
+        beta = alpha.conjugate()
+        pivot = (get(bottom, 0) - beta * get(top, 1)).real
+        miss = get(top, 2) - alpha * get(bottom, 1)
+        next_alpha = miss * (1 / pivot) if s + 1 < count else zero
+        next_beta = next_alpha.conjugate()
+
+        last = k - 1 - s
+        beside_last = get(top, last + 2) - alpha * get(bottom, last + 1)
+        for m in range(length):
+            upper = get(top, m + 2) - alpha * get(bottom, m + 1)
+            lower = get(bottom, m) - beta * get(top, m + 1)
+            put(top, m, upper - next_alpha * lower)
+            put(bottom, m, lower - next_beta * upper)
+        if s < count:
+            reflection[done + s], pivots[done + s + 1] = alpha, pivot
+        if s + 1 < count:
+            reflection[done + s + 1], pivots[done + s + 2] = next_alpha, get(bottom, 0).real
+        # With each step an entry passes from window to column, where it starts from zero.
+        put(top, last, beside_last)
+        put(bottom, last, -next_beta * beside_last)
+        put(bottom, last - 1, 0.0)
+
+    for m in range(k):
+        put(pair, m, get(top, m + 1))
+        put(pair, k + m, get(bottom, k - m).conjugate())

@@ -1,1 +1,0 @@
-"""The routes from a problem and its data to an answer: one a file."""

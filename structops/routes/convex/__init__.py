@@ -1,1 +1,0 @@
-"""The routes for bounds, total variation, sparsity, counts and a fitted background."""

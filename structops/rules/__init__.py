@@ -1,1 +1,0 @@
-"""The rules that choose `reg` from the data."""

@@ -1,0 +1,1 @@
+"""Choosing a method by its cost, falling back when it fails, and the methods for square systems."""

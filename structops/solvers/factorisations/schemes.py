@@ -1,0 +1,160 @@
+"""The ways to solve with a factorisation, and the order in which they are tried.
+
+The fast factorisations do not pivot, so a nearly singular leading minor ruins them on a matrix that
+is itself well-conditioned. The order is
+
+1. the cheapest factorisation, with iterative refinement;
+2. the same factors as the preconditioner of GMRES;
+3. GMRES with the factors of A + i delta I, whose minors are no longer singular;
+4. elimination with pivoting, in whichever form is the cheapest at this size.
+
+The second and the third are worth only a share of what the fourth would cost.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+from structops.linalg import costs
+from structops.linalg.factors import Factors
+from structops.linalg.krylov.gmres import RESTART, Gmres
+from structops.linalg.krylov.iteration import Iteration
+from structops.linalg.refinement import refine
+from structops.linalg.system import Outcome, System
+from structops.solvers.factorisations.factorisation import Factorisation, first_choice
+from structops.solvers.factorisations.shift import MOST_TRIALS, shifted_factors
+from structops.solvers.fallback import TIME_LIMIT, Method
+from structops.support import progress
+from structops.support.arrays import EPS, Array
+
+#: What factors are for: checked solves, the bare formula for the inverse, the determinant, or
+#: solves with a matrix that is known to be singular.
+Purpose = Literal["solve", "bare", "determinant", "unchecked"]
+
+#: Appended to a factorisation's name where GMRES runs on top of it.
+WITH_GMRES = "+gmres"
+# GMRES is tried before a stable factorisation only if that costs more than this many of its steps.
+_TYPICAL_GMRES_STEPS = 20
+# The budget of a GMRES solve is at most this many steps.
+_MOST_GMRES_STEPS = 2 * RESTART
+# A solve that is about to converge may exceed its budget, up to this many steps.
+_GMRES_STEP_LIMIT = 3 * RESTART
+# A GMRES solve may take this share of the time of a stable factorisation, because it must run about
+# three times and may have been run in vain before. The search for a shift may take as long.
+_SHARE_OF_FALLBACK = 0.2
+# Shifted factors are complex and not Hermitian, which makes them cost about this many times more.
+_SHIFTED_COST = 3
+# A step of GMRES passes about this many times over a vector, to keep its basis orthogonal.
+_GMRES_SWEEPS = 150
+# Once one stable factorisation has failed, a dearer one is worth no more than this many seconds.
+_SECOND_TRY_TIME = 3.0
+
+
+class Scheme(Method):
+    """A factorisation, with refinement or with GMRES to correct its errors.
+
+    `fallback_cost` is that of the stable factorisation that would take over from it.
+    """
+
+    def __init__(
+        self,
+        factorisation: Factorisation,
+        gmres: bool = False,
+        shifted: bool = False,
+        fallback_cost: float = math.inf,
+    ) -> None:
+        self.factorisation = factorisation
+        self.gmres = gmres
+        self.shifted = shifted
+        self.name = factorisation.name + WITH_GMRES if gmres else factorisation.name
+        self.explanation = factorisation.explanation
+        self.cost = factorisation.cost
+        self._time_allowed = _SHARE_OF_FALLBACK * fallback_cost
+
+    def __str__(self) -> str:
+        return f"{self.name} on a shifted matrix" if self.shifted else self.name
+
+    @property
+    def factors_key(self) -> tuple[str, bool]:
+        """Schemes with the same key can share their factors."""
+        return self.factorisation.name, self.shifted
+
+    def factor(self, system: System) -> Factors:
+        if not self.shifted:
+            progress.current().begin(self.factorisation, self.cost)
+            return self.factorisation.factor()
+        affordable = self._time_allowed / (_SHIFTED_COST * self.cost)
+        trials = math.ceil(min(affordable, MOST_TRIALS))
+        return shifted_factors(self.factorisation, system, trials)
+
+    def solve(
+        self, system: System, factors: Factors, b: Array, adjoint: bool, real_matrix: bool
+    ) -> Outcome:
+        if not self.gmres:
+            return refine(system, factors, b, adjoint)
+        real = real_matrix and b.dtype.kind == "f"
+        rows = b if real else b.astype(complex)
+        step_cost = _SHIFTED_COST * self.factorisation.solve_cost
+        step_cost += costs.sweep(rows.dtype, _GMRES_SWEEPS * system.size)
+        budget = min(max(self._time_allowed / step_cost, _TYPICAL_GMRES_STEPS), _MOST_GMRES_STEPS)
+        progress.current().begin(self, _TYPICAL_GMRES_STEPS * step_cost * len(b))
+        iteration = Iteration(
+            system,
+            rows,
+            rtol=0.0,
+            limit=_GMRES_STEP_LIMIT,
+            budget=budget,
+            observer=_report,
+            adjoint=adjoint,
+        )
+        if self.shifted:  # It gains little until it has found the singular values below the shift.
+            iteration.warm_up_steps = budget / 2
+        return iteration.run(Gmres(partial(_precondition, factors, adjoint, real)))
+
+
+def _report(residual: float, iterates: Callable[[], Array]) -> None:
+    """Show the share of the digits that GMRES has found."""
+    digits = math.log(residual, EPS) if 0 < residual < 1 else 0.0
+    progress.current().reach(digits, 1, f"residual {residual:.1e}")
+
+
+def _precondition(factors: Factors, adjoint: bool, real: bool, r: Array) -> Array:
+    """For a real A, the real part of (A + i delta I)^-1 is closer to A^-1 than the whole is."""
+    z = factors.solve(r, adjoint)
+    return z.real if real else z
+
+
+def schemes_in_order(
+    factorisations: dict[str, Factorisation], choice: str, purpose: Purpose
+) -> list[Scheme]:
+    """All that may be tried, for the method that the user chose."""
+    if choice != "auto":
+        named = factorisations[choice.removesuffix(WITH_GMRES)]
+        if choice.endswith(WITH_GMRES) and purpose == "solve":
+            return _with_gmres(named)
+        return [Scheme(named)]
+
+    first = first_choice(factorisations)
+    stable = [other for other in factorisations.values() if other.stable and other is not first]
+    stable.sort(key=lambda other: other.cost)
+    stable_cost = stable[0].cost if stable else math.inf
+
+    schemes = [Scheme(first)]
+    if purpose == "solve" and (first.stable or stable_cost > first.cost_of(_TYPICAL_GMRES_STEPS)):
+        schemes += _with_gmres(first, stable_cost if stable_cost <= TIME_LIMIT else math.inf)
+    if purpose == "determinant" and first.better_determinant:
+        schemes.append(Scheme(factorisations[first.better_determinant]))
+    for other in stable:
+        if other.cost <= min(TIME_LIMIT, max(stable_cost, _SECOND_TRY_TIME)):
+            schemes.append(Scheme(other))
+            if purpose == "solve":
+                schemes += _with_gmres(other)
+    return schemes
+
+
+def _with_gmres(factorisation: Factorisation, fallback_cost: float = math.inf) -> list[Scheme]:
+    schemes = [Scheme(factorisation, gmres=True, fallback_cost=fallback_cost)]
+    if not factorisation.stable:
+        schemes.append(Scheme(factorisation, gmres=True, shifted=True, fallback_cost=fallback_cost))
+    return schemes

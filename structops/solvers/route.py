@@ -1,0 +1,75 @@
+"""What a route is given, and what it returns."""
+
+from typing import NamedTuple
+
+from structops.solvers.fallback import TIME_LIMIT, Findings, Method
+from structops.solvers.run import Run
+from structops.support.arrays import Array
+
+
+class Attempt(NamedTuple):
+    """What a route is given when its turn comes."""
+
+    y: Array  #: The data, one right-hand side a row
+    start: Array | None  #: Where an iteration starts
+    run: Run
+    budget: float  #: The seconds after which the next direct route would have been faster
+    findings: Findings  #: What the routes before it have shown
+
+
+class Answer(NamedTuple):
+    """What a route returns: a solution for each row of the data."""
+
+    x: Array
+    method: str
+    direct: bool
+    reason: str  #: What the route did. The planner adds why it was chosen
+    residuals: Array  #: The norm of A x - y for each row
+    #: The backward error of each, ||b - M x|| / (||M|| ||x|| + ||b||). For least squares, M x = b
+    #: stands for the normal equations.
+    errors: Array
+    converged: bool = True
+    condition: float = 0.0  #: The condition number, where it is known to be large
+    #: Why a direct route should take over from a converged iteration, if there is one
+    doubt: str = ""
+    objective: float = 0.0  #: The value of what was minimised, over all rows
+
+
+class Route(Method):
+    """A method that takes the data of one call to its answer."""
+
+    direct = True
+    #: Whether the planner may pick it without being asked for it by name.
+    automatic = True
+    #: Whether it is so much more accurate than the other direct routes that it goes before them.
+    preferred = False
+    #: Whether it needs no fallback, and is so cheap that costing the others would take as long.
+    dominant = False
+    #: If it is direct, the seconds beyond which the planner does not pick it unasked.
+    time_limit = TIME_LIMIT
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """Every name that a route of this class can have."""
+        return (cls.name,)
+
+    def solve(self, attempt: Attempt) -> Answer:
+        """Solve for each row of the data, or raise a `LinAlgError` that says what went wrong.
+
+        A route answers for its own accuracy. It raises `Breakdown` if x may be wrong, and gives
+        the condition number in its answer if that is large, so that the user is warned.
+        """
+        raise NotImplementedError
+
+    def answer(
+        self,
+        x: Array,
+        residuals: Array,
+        errors: Array,
+        converged: bool = True,
+        condition: float = 0.0,
+        detail: str = "",
+    ) -> Answer:
+        """An answer in this route's name. `detail` continues the sentence of its explanation."""
+        reason = f"{self.explanation}{detail}."
+        return Answer(x, self.name, self.direct, reason, residuals, errors, converged, condition)

@@ -1,0 +1,219 @@
+"""What the iterations for a square system have in common.
+
+An iteration converges just as well on a singular matrix, if b is in its range. To *certify* an
+answer is to rule that out: by a bound that the operator knows, or by solving for a random vector.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from structops.linalg.balancing import Balance
+from structops.linalg.condition import (
+    LEAST_OVERLAP,
+    SINGULAR,
+    few_digits_limit,
+    finds_null_vector,
+    warning_limit,
+)
+from structops.linalg.krylov.gmres import Gmres
+from structops.linalg.krylov.iteration import Cycle, Iteration
+from structops.linalg.probing import unit
+from structops.linalg.system import Outcome, System
+from structops.solvers.factorisations.catalogue import checked_inverse
+from structops.solvers.factorisations.entrywise import entrywise_factorisations
+from structops.solvers.factorisations.factorisation import is_dense_only
+from structops.solvers.factorisations.modulated import as_modulated
+from structops.solvers.factorisations.second_opinion import SECOND_OPINION_TIME
+from structops.solvers.route import Answer, Attempt
+from structops.solvers.run import DEFAULT_STEPS
+from structops.solvers.square.route import Request, SquareRoute
+from structops.structure.queries import system_of
+from structops.support.arrays import (
+    Array,
+    RowMap,
+    balancing_scale,
+    eps_of,
+    in_double,
+    is_single,
+    norms,
+    probes,
+)
+from structops.support.caching import cached
+from structops.support.errors import Breakdown, NotPositiveDefinite, SingularMatrixError, singular
+
+# A search for a null vector gives up when it would need more steps than this.
+_PROBE_STEPS = 2000
+# Making the preconditioner and checking the answer take as long as this many steps.
+_SETUP_STEPS = 9
+# The relative residual that counts as full accuracy, in estimating the steps.
+_FULL_ACCURACY = 1e-16
+# A probe's estimate above this says that half of the digits may be lost, perhaps to bad scaling.
+_SUSPECT = 1e6
+# The relative residual of a solve that only has to show the size of x.
+_ROUGHLY = 0.1
+
+
+class Iterated(NamedTuple):
+    outcome: Outcome
+    cycle: Cycle  #: The one that worked, to solve for other right-hand sides with
+    detail: str  #: What to add to the explanation
+
+
+class Krylov(SquareRoute):
+    direct = False
+    #: The cost of a step, in steps of conjugate gradients.
+    relative_step_cost = 1.0
+    #: Whether it is fast enough to solve for a random vector as well.
+    can_certify = True
+    #: Whether its preconditioner must be Hermitian.
+    needs_hermitian = False
+    #: Its budget, where another iteration would do better than that.
+    most_steps = math.inf
+
+    def __init__(self, request: Request, certify: bool) -> None:
+        A = request.operator
+        self.scale = balancing_scale(A._norm, A.dtype)
+        self.operator = A if self.scale == 1 else A._scaled(self.scale)
+        is_bounded = A._norm < A._least_singular_value * math.sqrt(few_digits_limit(A.dtype))
+        self.given = request.preconditioner
+        self.certify = certify and self.can_certify and not is_bounded
+
+        self.step_cost = self.relative_step_cost * request.step_cost()
+        share_of_digits = math.log(max(request.rtol or 0, _FULL_ACCURACY), _FULL_ACCURACY)
+        steps = max(2.0, share_of_digits * request.expected_steps())
+        if self.certify:  # One more row, to about half the digits
+            steps += steps / (2 * request.nrhs)
+        self.cost = (steps + _SETUP_STEPS) * self.step_cost
+
+    @classmethod
+    def offers(cls, request: Request) -> Iterator[Self]:
+        A = request.operator
+        if request.method == cls.name:
+            yield cls(request, certify=request.rtol is None)
+        elif request.method == "auto":
+            structured = not is_dense_only(checked_inverse(A).factorisations)
+            if cls.suits(request, structured):
+                # A direct method would have certified its answer, whatever the tolerance.
+                yield cls(request, certify=request.rtol is None or structured)
+
+    @classmethod
+    def suits(cls, request: Request, structured: bool) -> bool:
+        """Whether to offer it unasked. `structured` means that a fast direct method exists."""
+        raise NotImplementedError
+
+    def iterate(self, iteration: Iteration, start: Array | None, named: bool) -> Iterated:
+        """Run the method. `named` says that the user asked for it, so nothing will take over."""
+        raise NotImplementedError
+
+    @cached
+    def preconditioner(self) -> RowMap | None:
+        """The caller's, or else the operator's own."""
+        if self.given is not None:
+            return self.given._product
+        if modulated := as_modulated(self.operator):
+            return modulated.inverse(self.needs_hermitian).apply
+        inverse = self.operator._own_preconditioner()
+        return None if inverse is None else inverse._product
+
+    @property
+    def preconditioner_detail(self) -> str:
+        return (
+            ", and its preconditioner" if self.given is None else ", and the given preconditioner"
+        )
+
+    def solve(self, attempt: Attempt) -> Answer:
+        try:
+            answer = self._solved(attempt)
+            if is_single(attempt.y.dtype) and answer.condition > few_digits_limit(attempt.y.dtype):
+                # The entries are exact in double precision, which can still find all the digits.
+                answer = self._solved(attempt._replace(y=in_double(attempt.y)))
+        except SingularMatrixError as error:
+            if self._may_be_badly_scaled(attempt):
+                raise Breakdown("the matrix seems singular to it") from error
+            raise
+        if answer.condition > _SUSPECT and self._may_be_badly_scaled(attempt):
+            return answer._replace(doubt="the matrix is too ill-conditioned for it")
+        return answer
+
+    def _may_be_badly_scaled(self, attempt: Attempt) -> bool:
+        """Whether a direct route is at hand that would tell, entry by entry."""
+        if attempt.budget > SECOND_OPINION_TIME:
+            return False
+        methods = entrywise_factorisations(self.operator, "auto")
+        return any(method.cost <= SECOND_OPINION_TIME for method in methods)
+
+    def _solved(self, attempt: Attempt) -> Answer:
+        run = attempt.run
+        system = system_of(self.operator)
+        if system.norm == 0:
+            raise singular("it is zero")
+        balance = Balance(attempt.y, self.scale)
+        affordable_steps = min(
+            run.affordable_steps(attempt.budget, self.step_cost), self.most_steps
+        )
+        iteration = Iteration(
+            system,
+            balance.data,
+            rtol=run.rtol or 0.0,
+            limit=run.step_limit(),
+            budget=affordable_steps,
+            observer=run.observe,
+        )
+        with run.converting(balance.restored):
+            start = balance.balanced(attempt.start)
+            outcome, cycle, detail = self.iterate(iteration, start, named=run.method != "auto")
+
+        condition = 0.0
+        if outcome.converged and self.certify:
+            steps = min(affordable_steps, max(_PROBE_STEPS, 2 * outcome.steps))
+            condition = self._condition(system, cycle, attempt.y.dtype, steps)
+        x = balance.restored(outcome.x)
+        residuals = balance.restored_norms(outcome.residuals)
+        answer = self.answer(x, residuals, outcome.errors, outcome.converged, condition, detail)
+        if condition == math.inf:
+            return answer._replace(doubt="it could not rule out that the matrix is singular")
+        return answer
+
+    def _condition(self, system: System, cycle: Cycle, dtype: np.dtype, budget: float) -> float:
+        """A lower estimate, or infinity if a random right-hand side cannot be solved for."""
+
+        def solve(b: Array, rtol: float) -> Outcome:
+            iteration = Iteration(system, b, rtol, DEFAULT_STEPS, budget)
+            try:
+                return iteration.run(cycle)
+            except NotPositiveDefinite:  # The matrix is singular, or else indefinite.
+                outcome = iteration.halted()
+            if system.norm * norms(outcome.x)[0] > few_digits_limit(dtype) * norms(b)[0]:
+                return outcome
+            return Iteration(system, b, rtol, DEFAULT_STEPS, budget).run(Gmres(self.preconditioner))
+
+        # A null vector would leave about 1 / sqrt(n) of the probe in the residual.
+        probe = probes(1, system.size).astype(dtype)
+        outcome = solve(probe, rtol=LEAST_OVERLAP / math.sqrt(system.size))
+        condition = _growth(system, outcome.x)
+        # That can be too low by the same 1 / sqrt(n). Where it matters, a second solve mends it.
+        limit = min(few_digits_limit(dtype), warning_limit(self.operator.dtype))
+        if outcome.converged and limit / math.sqrt(system.size) < condition <= SINGULAR:
+            again = solve(unit(outcome.x), rtol=_ROUGHLY)
+            condition = max(condition, _growth(system, again.x))
+        if is_single(dtype):  # No verdict of singularity holds in that precision.
+            return condition if outcome.converged else math.inf
+        if condition > SINGULAR:
+            raise singular(f"its condition number is above {SINGULAR:.0e}")
+        if outcome.converged and condition < few_digits_limit(dtype):
+            return condition
+
+        noise = 2 * eps_of(dtype) * system.reference_norm  # That of A v, which no solve can remove
+        with np.errstate(all="ignore"):
+            if finds_null_vector(system, lambda b: solve(b, noise / norms(b)[0]).x, outcome.x):
+                raise singular("the iteration found a null vector")
+        return condition if outcome.converged else math.inf
+
+
+def _growth(system: System, x: Array) -> float:
+    """||A|| ||x|| / ||A x||, which the condition number is at least."""
+    image = norms(system.apply(x, False))[0]
+    return float(system.norm * norms(x)[0] / image) if image else math.inf

@@ -1,0 +1,1 @@
+"""Stationary time series: Gaussian processes, and autoregressive models."""
