@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from structops.inverse.least_squares.conjugate_gradients import ConjugateGradients
 from structops.operators.recognise import recognised
 from structops.solvers.run import Run
-from structops.solvers.square.gmres import Gmres
-from structops.solvers.square.steepest_descent import SteepestDescent
+from structops.solvers.square.iterations import (
+    SquareCgRoute,
+    SquareGmresRoute,
+    SquareSteepestDescentRoute,
+)
 from structops.structure.declarations import Structured
 from structops.structure.rearrangement import Rearrangement
 from structops.support.arrays import Array, balancing_scale, in_precision, probes, safe_norms
 from structops.support.caching import cached
 from structops.support.types import MatrixLike
 
-_ITERATIONS = ConjugateGradients.name, Gmres.name, SteepestDescent.name
+_ITERATIONS = SquareCgRoute.name, SquareGmresRoute.name, SquareSteepestDescentRoute.name
 _UNCHANGED = Rearrangement()
 
 

@@ -18,7 +18,7 @@ import scipy
 from scipy.sparse import sparray
 
 from structops.linalg.factors import Factors, Slogdet
-from structops.linalg.probing import Product
+from structops.linalg.probing import RowProduct
 from structops.support.arrays import EPS, Array, probes, ratio, safe_norms
 
 # Refinement stops at this backward error of the entries, or after this many steps.
@@ -34,8 +34,8 @@ _POWER_STEPS = 3
 class Entries(NamedTuple):
     """A matrix by products whose rounding errors are small beside each term that they add."""
 
-    product: Product
-    size_product: Product  #: The same for S. Each entry of A is known to eps times that of S
+    product: RowProduct
+    size_product: RowProduct  #: The same for S. Each entry of A is known to eps times that of S
 
 
 def stored_entries(matrix: Array | sparray, sizes: Array | sparray) -> Entries:

@@ -8,7 +8,7 @@ import numpy as np
 from structops.support.arrays import Array, eps_of, in_double, probes, safe_norms
 
 
-class Product(Protocol):
+class RowProduct(Protocol):
     """A matrix, or its adjoint, times each row of an array."""
 
     def __call__(self, x: Array, /, adjoint: bool) -> Array: ...
@@ -25,7 +25,7 @@ def unit(x: Array) -> Array:
     return x / safe_norms(x)[:, None]
 
 
-def estimate_norm(product: Product, columns: int, dtype: np.dtype, has_adjoint: bool) -> float:
+def estimate_norm(product: RowProduct, columns: int, dtype: np.dtype, has_adjoint: bool) -> float:
     """The 2-norm by power iteration, or NaN if a product is not finite."""
     x = probes(1, columns).astype(dtype)
     norm = 0.0
@@ -39,7 +39,7 @@ def estimate_norm(product: Product, columns: int, dtype: np.dtype, has_adjoint: 
     return norm
 
 
-def rounding_noise(product: Product, columns: int, dtype: np.dtype) -> float:
+def rounding_noise(product: RowProduct, columns: int, dtype: np.dtype) -> float:
     """The error in a product with a unit vector, seen in how far products fail to add up."""
     x, y = unit(probes(2, columns)).astype(dtype)
     first, second, both = product(np.array([x, y, x + y]), False)
@@ -47,7 +47,7 @@ def rounding_noise(product: Product, columns: int, dtype: np.dtype) -> float:
 
 
 def acts_hermitian(
-    product: Product, n: int, dtype: np.dtype, magnitude: float, has_adjoint: bool
+    product: RowProduct, n: int, dtype: np.dtype, magnitude: float, has_adjoint: bool
 ) -> bool:
     """Whether an n x n matrix is Hermitian, to within its rounding errors of eps * magnitude."""
     x = unit(probes(2, n)).astype(dtype)

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from structops.linalg.condition import warn_if_ill_conditioned, warn_of_singularity
 from structops.linalg.krylov.preconditioners import KINDS, CirculantPreconditioner
-from structops.linalg.probing import Product as RowProduct
+from structops.linalg.probing import RowProduct
 from structops.operators.arithmetic import Arithmetic
 from structops.operators.composite import ProductOf, SumOf
 from structops.operators.derived import AdjointOf, GramOf, InverseOf

@@ -3,7 +3,7 @@
 from structops.operators.base import Operator
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm, RearrangedForm
-from structops.structure.rearrangement import Batch, Layout
+from structops.structure.rearrangement import BatchOrder, Layout
 from structops.support.arrays import Array
 from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar
@@ -73,7 +73,7 @@ class Batched(Operator):
         return None if core is None else self._like(core)
 
     def _as_rearranged(self, whole_items: bool = False) -> RearrangedForm:
-        return RearrangedForm(self._core, Batch(self._inputs, self._outputs))
+        return RearrangedForm(self._core, BatchOrder(self._inputs, self._outputs))
 
     def _as_convolution(self) -> ConvolutionForm | None:
         return self._core._as_convolution() if self._is_core else None

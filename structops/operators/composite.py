@@ -11,7 +11,7 @@ from structops.linalg.displacement.generators import Generators
 from structops.operators.diagonals import diagonal_of, generated_diagonal
 from structops.operators.displacement import generators_of_all
 from structops.operators.invertible import Invertible
-from structops.structure.modulated import ONES, Term, grids
+from structops.structure.modulated import ONES, ModulatedTerm, grids
 from structops.structure.multiples import PossibleMultiple
 from structops.support.arrays import Array, Shape
 from structops.support.types import Scalar
@@ -106,8 +106,8 @@ class SumOf(Composite, PossibleMultiple):
             total = stencil if total is None else total.plus(stencil)
         return total
 
-    def _as_modulated(self) -> list[Term] | None:
-        terms: list[Term] = []
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
+        terms: list[ModulatedTerm] = []
         for scalar, operator in self._terms:
             parts = operator._as_modulated()
             if parts is None or len(terms) > _MOST_MODULATED_TERMS:
@@ -187,8 +187,8 @@ class ProductOf(Composite):
                 product = product.within(self.dims, self.dims)
         return product
 
-    def _as_modulated(self) -> list[Term] | None:
-        terms = [Term(ONES)]
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
+        terms = [ModulatedTerm(ONES)]
         for factor in self._factors:
             parts = factor._as_modulated()
             if parts is None or len(grids(terms + parts)) > 1:

@@ -14,7 +14,7 @@ from structops.operators.filter_bank import FilterBank
 from structops.operators.frames import Frames
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import RearrangedForm
-from structops.structure.rearrangement import Batch, Layout
+from structops.structure.rearrangement import BatchOrder, Layout
 from structops.structure.stack import KernelStack
 from structops.support.arrays import Shape
 from structops.support.inputs import as_dims
@@ -134,6 +134,6 @@ def _with_many_kernels(acquisition: Acquisition) -> _Parts:
     if not own_axes:
         return Frames(stack), inputs, outputs
     numbers = np.broadcast_to(np.arange(kernels.count).reshape(kernels.batch), outputs.batch)
-    bank = FilterBank(stack, numbers.ravel(), Batch(inputs, outputs))
+    bank = FilterBank(stack, numbers.ravel(), BatchOrder(inputs, outputs))
     every_axis = tuple(range(len(dims)))
     return bank, Layout(dims, every_axis), Layout(dimsd, every_axis)

@@ -14,7 +14,7 @@ from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.schemes import Purpose
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
-from structops.structure.modulated import Term
+from structops.structure.modulated import ModulatedTerm
 from structops.structure.queries import double_rows
 from structops.support.arrays import Array, in_double, in_precision, row_scales, squared
 from structops.support.caching import cached
@@ -48,7 +48,7 @@ class AdjointOf(Invertible):
         stencil = self._parent._nearest_stencil()
         return None if stencil is None else stencil.adjoint()
 
-    def _as_modulated(self) -> list[Term] | None:
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
         terms = self._parent._as_modulated()
         return None if terms is None else [term.adjoint() for term in terms]
 

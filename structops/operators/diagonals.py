@@ -12,7 +12,7 @@ from numpy.linalg import LinAlgError
 from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import cosine_sums
 from structops.linalg.displacement.generators import Generators
-from structops.linalg.probing import Product
+from structops.linalg.probing import RowProduct
 from structops.linalg.spectral.diagonalised import CosineDiagonal
 from structops.operators.displacement import inverse_generators
 from structops.solvers.factorisations.catalogue import checked_inverse
@@ -20,7 +20,7 @@ from structops.solvers.factorisations.checked import CheckedInverse
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm, LowRankForm, RearrangedForm, Structured
 from structops.structure.queries import stored_diagonal, unit_vectors
-from structops.structure.rearrangement import Batch, Rearrangement, ReversedRows
+from structops.structure.rearrangement import BatchOrder, Rearrangement, ReversedRows
 from structops.support.arrays import Array, in_double
 
 # Unit vectors are multiplied this many entries at a time.
@@ -112,7 +112,7 @@ def _of_inverse(A: Structured) -> Array:
     return inverse_diagonal(A, checked_inverse(A))
 
 
-def _by_unit_vectors(product: Product, places: Array, A: Structured) -> Array:
+def _by_unit_vectors(product: RowProduct, places: Array, A: Structured) -> Array:
     """These diagonal entries of a matrix with the shape and the kind of A."""
     entries = np.empty(len(places), np.result_type(A.dtype, float))
     step = max(1, _PIECE // A.shape[0])
@@ -140,7 +140,7 @@ def _for_each_kernel(form: ItemsForm, find: Callable[[Structured], Array]) -> Ar
 
 
 def _keeps_items_in_place(order: Rearrangement) -> bool:
-    if not isinstance(order, Batch):
+    if not isinstance(order, BatchOrder):
         return False
     return (order.inputs.dims, order.inputs.axes) == (order.outputs.dims, order.outputs.axes)
 

@@ -8,7 +8,7 @@ from structops.operators.base import Mapped, Operator
 from structops.operators.frames import operator_of_item
 from structops.structure.declarations import ItemsForm
 from structops.structure.forms import BandForm
-from structops.structure.rearrangement import Batch
+from structops.structure.rearrangement import BatchOrder
 from structops.structure.stack import KernelStack
 from structops.support.arrays import Array, RowMap
 from structops.support.caching import cached
@@ -18,7 +18,7 @@ from structops.support.types import CirculantKind, Scalar
 class FilterBank(Operator):
     """Item i, of arrays that `order` takes apart, is convolved with kernel `numbers[i]`."""
 
-    def __init__(self, stack: KernelStack, numbers: Array, order: Batch) -> None:
+    def __init__(self, stack: KernelStack, numbers: Array, order: BatchOrder) -> None:
         super().__init__(stack.dtype, order.inputs.dims, order.outputs.dims)
         self._stack = stack
         self._numbers = numbers
@@ -64,7 +64,7 @@ class FilterBank(Operator):
     def _adjoint(self) -> Operator:
         if self._stack.frame_count > 1 or self._stack.boundary == "reflect":
             return super()._adjoint()
-        order = Batch(self._order.outputs, self._order.inputs)
+        order = BatchOrder(self._order.outputs, self._order.inputs)
         return FilterBank(self._stack.adjoint(), self._numbers, order)
 
     def _as_banded(self) -> BandForm | None:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from structops.linalg import costs
 from structops.operators.invertible import Invertible
-from structops.structure.modulated import Term
+from structops.structure.modulated import ModulatedTerm
 from structops.support.arrays import Array, Shape
 from structops.support.caching import cached
 from structops.support.inputs import check_finite, floating_type, frozen_copy
@@ -111,9 +111,9 @@ class Adapter(Invertible):
         diagonal = self._plain_diagonal()
         return diagonal[0] if diagonal is not None and (diagonal == diagonal[0]).all() else None
 
-    def _as_modulated(self) -> list[Term] | None:
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
         diagonal = self._plain_diagonal() if self.shape[0] == self.shape[1] else None
-        return None if diagonal is None else [Term(diagonal)]
+        return None if diagonal is None else [ModulatedTerm(diagonal)]
 
     def _plain_diagonal(self) -> Array | None:
         """That of a square matrix with no other entries, or of such an operator of PyLops."""

@@ -8,7 +8,7 @@ from structops.operators.interface import Interface
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.factorisation import is_dense_only
-from structops.structure.modulated import ONES, Term
+from structops.structure.modulated import ONES, ModulatedTerm
 from structops.structure.queries import stored_diagonal, widened
 from structops.support.arrays import Array, in_double
 from structops.support.errors import check_option, ignoring_underflow
@@ -36,13 +36,13 @@ class Invertible(Interface):
         """The stencil of a multilevel Toeplitz matrix close to this one, to precondition with."""
         return None
 
-    def _as_modulated(self) -> list[Term] | None:
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
         if (diagonal := stored_diagonal(self)) is not None:
-            return [Term(diagonal)]
+            return [ModulatedTerm(diagonal)]
         stencil = self._nearest_stencil() if self.dims == self.dimsd else None
         if stencil is None or stencil.taps.ndim != len(self.dims):
             return None
-        return [Term(ONES, stencil, self.dims)]
+        return [ModulatedTerm(ONES, stencil, self.dims)]
 
     def _is_normal(self) -> bool:
         """Whether A A^H = A^H A. A negligible singular value is then a negligible eigenvalue."""

@@ -28,7 +28,7 @@ from structops.support.types import CirculantKind, MatrixLike, Scalar
 _CLOSED_RANK = 512
 
 
-class Diagonal(Operator):
+class DiagonalOperator(Operator):
     """A diagonal matrix, given by all n entries or by the one that they share."""
 
     _has_exact_entries = True
@@ -37,8 +37,8 @@ class Diagonal(Operator):
         super().__init__(entries.dtype, (n,), (n,))
         self.entries = entries
 
-    def _like(self, entries: Array) -> "Diagonal":
-        return Diagonal(entries, self.shape[0])
+    def _like(self, entries: Array) -> "DiagonalOperator":
+        return DiagonalOperator(entries, self.shape[0])
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         return x * (self.entries.conj() if adjoint else self.entries)
@@ -55,7 +55,7 @@ class Diagonal(Operator):
     _adjoint = _conjugate
 
     def _plus(self, other: Operator) -> Operator | None:
-        if isinstance(other, Diagonal):
+        if isinstance(other, DiagonalOperator):
             return self._like(self.entries + other.entries)
         return other._shifted(self.entries[0]) if len(self.entries) == 1 else None
 
@@ -63,7 +63,7 @@ class Diagonal(Operator):
         if rows != columns:
             return None
         entries = self.entries if len(self.entries) == 1 else self.entries[as_slice(rows)]
-        return Diagonal(entries, len(rows))
+        return DiagonalOperator(entries, len(rows))
 
     def _nearest_stencil(self) -> Stencil:
         return Stencil(self.entries.mean(keepdims=True), (0,))
@@ -107,7 +107,7 @@ class LowRankUpdate(Operator):
             base = as_operator(A, "A")._plain()
         else:
             entries = frozen_copy(as_vector(A, "A"), "A")
-            base = Diagonal(entries, len(entries))
+            base = DiagonalOperator(entries, len(entries))
         if (len(u), len(v)) != base.shape or u.shape[1] != v.shape[1]:
             raise ValueError(
                 f"for A of shape {base.shape}, U and V must have shapes ({base.shape[0]}, r) and "
@@ -124,7 +124,7 @@ class LowRankUpdate(Operator):
 
     @staticmethod
     def _of(base: Operator, left: Array, right: Array) -> "LowRankUpdate":
-        simple = left is right and isinstance(base, Diagonal) and len(base.entries) == 1
+        simple = left is right and isinstance(base, DiagonalOperator) and len(base.entries) == 1
         self = object.__new__(IdentityPlusLowRank if simple else LowRankUpdate)
         self._set(base, left, right)
         return self
@@ -198,7 +198,7 @@ class LowRankUpdate(Operator):
             return super()._gram(weights)
         base = self._base
         left, right = self._factors(self.dtype)
-        if isinstance(base, Diagonal):
+        if isinstance(base, DiagonalOperator):
             square: Operator = base._like(np.abs(base.entries) ** 2)
         else:
             square = base._gram(None)
@@ -252,13 +252,13 @@ class IdentityPlusLowRank(LowRankUpdate):
     array([1., 1., 1.])
     """
 
-    _base: Diagonal
+    _base: DiagonalOperator
 
     def __init__(self, gamma: complex | np.number, B: ArrayLike) -> None:
         gamma = as_scalar(gamma, "gamma")
         b = as_tall(B, "B")
         dtype = np.result_type(gamma, b.real.dtype)
-        self._set(Diagonal(np.full(1, gamma, dtype), len(b)), b, b)
+        self._set(DiagonalOperator(np.full(1, gamma, dtype), len(b)), b, b)
 
     def _double_factors(self) -> tuple[Array, Array]:
         """B twice. A real one stays real, whatever gamma is."""

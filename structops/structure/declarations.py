@@ -21,8 +21,8 @@ from structops.linalg.displacement.generators import Generators
 from structops.linalg.probing import acts_hermitian, estimate_norm
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm
-from structops.structure.modulated import Term
-from structops.structure.rearrangement import Batch, Rearrangement
+from structops.structure.modulated import ModulatedTerm
+from structops.structure.rearrangement import BatchOrder, Rearrangement
 from structops.structure.stack import KernelStack
 from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, Shape
@@ -52,7 +52,7 @@ class ItemsForm(NamedTuple):
 
     stack: KernelStack  #: Each kernel once
     numbers: Array  #: For each item, the number of its kernel
-    order: Batch
+    order: BatchOrder
     core: Callable[[int], "Structured"]  #: The operator for an item with the kernel of that number
 
 
@@ -141,7 +141,7 @@ class Structured:
     def _as_low_rank_update(self) -> LowRankForm | None:
         return None
 
-    def _as_modulated(self) -> list[Term] | None:
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
         """A as roughly a sum of Toeplitz matrices between diagonal ones, to precondition with."""
         return None
 

@@ -12,7 +12,7 @@ from structops.support.types import Scalar
 ONES = np.ones(1)
 
 
-class Term(NamedTuple):
+class ModulatedTerm(NamedTuple):
     """diag(left) T diag(right), where T is close to the multilevel Toeplitz matrix of the stencil.
 
     A diagonal has all its entries, or the one that they share. Without a stencil, T is the
@@ -24,24 +24,24 @@ class Term(NamedTuple):
     dims: Shape = ()  #: Those of the grid that the stencil acts on
     right: Array = ONES
 
-    def scaled(self, scalar: Scalar) -> "Term":
+    def scaled(self, scalar: Scalar) -> "ModulatedTerm":
         return self._replace(left=self.left * scalar)
 
-    def adjoint(self) -> "Term":
+    def adjoint(self) -> "ModulatedTerm":
         if self.stencil is None:
-            return Term(self.left.conj())
-        return Term(self.right.conj(), self.stencil.adjoint(), self.dims, self.left.conj())
+            return ModulatedTerm(self.left.conj())
+        return ModulatedTerm(self.right.conj(), self.stencil.adjoint(), self.dims, self.left.conj())
 
-    def times(self, other: "Term") -> "Term":
+    def times(self, other: "ModulatedTerm") -> "ModulatedTerm":
         """The product. A diagonal between two stencils is moved out, as if they commuted."""
         if self.stencil is None:
             return other._replace(left=self.left * other.left)
         if other.stencil is None:
             return self._replace(right=self.right * other.left)
         stencil = self.stencil.convolved(other.stencil).within(self.dims, self.dims)
-        return Term(self.left * self.right * other.left, stencil, self.dims, other.right)
+        return ModulatedTerm(self.left * self.right * other.left, stencil, self.dims, other.right)
 
 
-def grids(terms: list[Term]) -> set[Shape]:
+def grids(terms: list[ModulatedTerm]) -> set[Shape]:
     """The shapes that the stencils act on."""
     return {term.dims for term in terms if term.stencil is not None}

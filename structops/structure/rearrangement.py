@@ -91,7 +91,7 @@ class Layout:
         return -1.0 if inversions % 2 else 1.0
 
 
-class Batch(Rearrangement):
+class BatchOrder(Rearrangement):
     """The core acts on each item of a batch."""
 
     def __init__(self, inputs: Layout, outputs: Layout) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.structure.declarations import Structured
-from structops.structure.rearrangement import Batch, Rearrangement
+from structops.structure.rearrangement import BatchOrder, Rearrangement
 from structops.support.arrays import Array, Shape
 from structops.support.inputs import accepted_shapes, as_finite
 from structops.support.types import Scalar
@@ -64,7 +64,7 @@ class Rows:
 
     def to_batch(self, values: Array) -> Array | Scalar:
         """One value for each row, in the shape of the batch. Without a batch it is a number."""
-        batch = self._order.outputs.batch if isinstance(self._order, Batch) else ()
+        batch = self._order.outputs.batch if isinstance(self._order, BatchOrder) else ()
         columns = (self.columns,) if self._has_columns else ()
         arranged = values.reshape(self.columns, -1).T.reshape(batch + columns)
         return arranged if arranged.ndim else arranged.item()

@@ -8,7 +8,7 @@ from structops.inverse.least_squares.filtering import Filtering
 from structops.inverse.least_squares.route import Request
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.linalg.spectral.tikhonov import Filtered, tikhonov
-from structops.solvers.factorisations.diagonalising import Cosine, Fourier
+from structops.solvers.factorisations.diagonalising import CosineFactorisation, FourierFactorisation
 from structops.support.arrays import Array
 from structops.support.caching import cached
 
@@ -20,7 +20,7 @@ class Transform(Filtering):
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
-        return Fourier.name, Cosine.name
+        return FourierFactorisation.name, CosineFactorisation.name
 
     @classmethod
     def offers(cls, request: Request) -> Iterator[Self]:
@@ -33,7 +33,9 @@ class Transform(Filtering):
         # One transform for the kernel, and for each row two to solve and one to check.
         route = cls(request, cost=(1 + 3 * request.nrhs) * form.transform_cost)
         route.name = form.transform
-        route.explanation = (Fourier if form.transform == "fft" else Cosine).explanation
+        route.explanation = (
+            FourierFactorisation if form.transform == "fft" else CosineFactorisation
+        ).explanation
         yield route
 
     def decompose(self) -> FourierDiagonal | CosineDiagonal:

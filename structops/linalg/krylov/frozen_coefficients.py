@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from structops.linalg.probing import Product
+from structops.linalg.probing import RowProduct
 from structops.support.arrays import EPS, Array, Shape
 
 # Neighbouring anchors have coefficients about a decade apart, up to this many anchors.
@@ -56,7 +56,7 @@ class _Anchor(NamedTuple):
     """One term of the sum: diag(left) M^-1 diag(right)."""
 
     left: Array | float
-    inverse: Product
+    inverse: RowProduct
     right: Array
 
     def apply(self, x: Array, adjoint: bool) -> Array:
@@ -76,7 +76,7 @@ class FrozenInverse:
         coefficients: Array,
         row_scale: Array,
         dims: Shape,
-        invert: Callable[[Array], Product],
+        invert: Callable[[Array], RowProduct],
         hermitian: bool,
     ) -> None:
         scaled = coefficients / row_scale

@@ -8,7 +8,12 @@ import numpy as np
 from structops.linalg.factors import AdjointFactors
 from structops.linalg.system import System
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.diagonalising import Cosine, Diagonal, Fourier, Kronecker
+from structops.solvers.factorisations.diagonalising import (
+    CosineFactorisation,
+    DiagonalFactorisation,
+    FourierFactorisation,
+    KroneckerFactorisation,
+)
 from structops.solvers.factorisations.displacement import BitmeadAnderson, Hierarchical, Pivoted
 from structops.solvers.factorisations.elimination import Banded, Dense, Sparse
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
@@ -28,10 +33,10 @@ from structops.support.arrays import balancing_scale
 
 #: Those that need only the operator's declarations. A new one needs only an entry here.
 FACTORISATIONS: list[type[Factorisation]] = [
-    Fourier,
-    Cosine,
-    Kronecker,
-    Diagonal,
+    FourierFactorisation,
+    CosineFactorisation,
+    KroneckerFactorisation,
+    DiagonalFactorisation,
     Levinson,
     Schur,
     Banded,
@@ -66,7 +71,8 @@ def factorisations_of(A: Structured) -> dict[str, Factorisation]:
         }
     found: dict[str, Factorisation] = {}
     if update := A._as_low_rank_update():
-        diagonal: Factorisation | None = Diagonal.for_matrix(update.base)  # The usual base
+        # Most bases are diagonal, which spares costing their other factorisations.
+        diagonal: Factorisation | None = DiagonalFactorisation.for_matrix(update.base)
         of_base = {diagonal.name: diagonal} if diagonal else factorisations_of(update.base)
         if not is_dense_only(of_base):
             found[Woodbury.name] = Woodbury(update, A.dtype, first_choice(of_base), checked_inverse)
@@ -88,7 +94,9 @@ def checked_inverse(A: Structured, method: str = "auto") -> CheckedInverse:
 def _set_up(A: Structured, choice: str) -> CheckedInverse:
     if not A.shape[0]:
         empty = System(A._detached()._product, size=0, norm=1, magnitude=1, least=1)
-        identity: dict[str, Factorisation] = {Diagonal.name: Diagonal(np.ones(1), n=0)}
+        identity: dict[str, Factorisation] = {
+            DiagonalFactorisation.name: DiagonalFactorisation(np.ones(1), n=0)
+        }
         return CheckedInverse(empty, A.dtype, identity, choice="auto", scale=1, entrywise=list)
     scale = balancing_scale(A._norm, np.dtype(float))
     scaled = A if scale == 1 else A._scaled(np.float64(scale))

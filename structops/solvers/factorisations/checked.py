@@ -21,7 +21,7 @@ from structops.solvers.factorisations.factorisation import NEGLIGIBLE_TIME, Fact
 from structops.solvers.factorisations.schemes import Purpose, Scheme, schemes_in_order
 from structops.solvers.factorisations.second_opinion import SECOND_OPINION_CONDITION, SecondOpinion
 from structops.solvers.factorisations.unchecked import unchecked_factors
-from structops.solvers.factorisations.verification import Candidate, Verified, breakdown_of
+from structops.solvers.factorisations.verification import FactoredScheme, Verified, breakdown_of
 from structops.solvers.fallback import Findings, first_success
 from structops.support.arrays import EPS, Array, norms, probes, safe_norms
 from structops.support.errors import Breakdown, SingularMatrixError, singular, solution_too_large
@@ -153,7 +153,7 @@ class CheckedInverse:
         return result
 
     def _solve_by(self, verified: Verified, b: Array, adjoint: bool) -> Outcome:
-        candidate = Candidate(self.system, self.dtype, verified.scheme, verified.factors)
+        candidate = FactoredScheme(self.system, self.dtype, verified.scheme, verified.factors)
         return candidate.solve(b, adjoint)
 
     def _outcome_of(self, factors: Factors, b: Array, adjoint: bool) -> Outcome:
@@ -190,7 +190,7 @@ class CheckedInverse:
         def attempt(scheme: Scheme) -> Verified:
             with np.errstate(all="ignore"):
                 factors = self._factored(scheme)
-                candidate = Candidate(self.system, self.dtype, scheme, factors)
+                candidate = FactoredScheme(self.system, self.dtype, scheme, factors)
                 condition = candidate.verify(purpose, pivoting_is_cheap=self._pivoting_is_cheap())
             return Verified(scheme, factors, condition, findings)
 

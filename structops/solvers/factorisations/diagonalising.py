@@ -19,7 +19,7 @@ from structops.support.arrays import Array, in_double
 _HERMITIAN_SHARE = 1 / 3
 
 
-class Transform(Factorisation):
+class TransformFactorisation(Factorisation):
     """The base of those that use a fast transform, whose name they bear."""
 
     stable = True
@@ -37,17 +37,17 @@ class Transform(Factorisation):
         return self.form.decompose()
 
 
-class Fourier(Transform):
+class FourierFactorisation(TransformFactorisation):
     name = "fft"
     explanation = "The Fourier transform diagonalises a periodic convolution"
 
 
-class Cosine(Transform):
+class CosineFactorisation(TransformFactorisation):
     name = "dct"
     explanation = "The cosine transform diagonalises a symmetric kernel with reflecting edges"
 
 
-class Kronecker(Factorisation):
+class KroneckerFactorisation(Factorisation):
     """The SVD of each 1-D factor. With it comes the pseudo-inverse, so any shape will do."""
 
     name = "kronecker"
@@ -87,7 +87,7 @@ def _svd_cost(line: ConvolutionForm) -> float:
     return cost * _HERMITIAN_SHARE if hermitian else cost
 
 
-class Diagonal(Factorisation):
+class DiagonalFactorisation(Factorisation):
     name = "diagonal"
     explanation = "The matrix is diagonal"
     stable = True

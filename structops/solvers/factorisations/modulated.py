@@ -21,10 +21,10 @@ from structops.linalg.krylov.frozen_coefficients import (
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.krylov.preconditioners import CirculantPreconditioner
-from structops.linalg.probing import Product
+from structops.linalg.probing import RowProduct
 from structops.solvers.factorisations.toeplitz import Schur
 from structops.structure.declarations import Structured
-from structops.structure.modulated import ONES, Term, grids
+from structops.structure.modulated import ONES, ModulatedTerm, grids
 from structops.structure.queries import system_of, widened
 from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, by_parts, in_double, in_precision, norms, probes
@@ -46,7 +46,7 @@ _SHORT_REACH = 8
 class Approximation(NamedTuple):
     """An approximate inverse, and how it did in its trial as the preconditioner of GMRES."""
 
-    product: Product
+    product: RowProduct
     residual: float  #: The relative residual that its trial left
 
     def apply(self, x: Array) -> Array:
@@ -74,7 +74,7 @@ def as_modulated(A: Structured) -> "Modulated | None":
 class Modulated:
     """The operator or its adjoint as L B R, with diagonal L and R, and B = sum diag(c_k) T_k."""
 
-    def __init__(self, A: Structured, terms: list[Term]) -> None:
+    def __init__(self, A: Structured, terms: list[ModulatedTerm]) -> None:
         self.operator = A
         self._inverses: dict[bool, Approximation] = {}
         [self.dims] = grids(terms)
@@ -87,7 +87,7 @@ class Modulated:
             terms = [term.adjoint() for term in terms]
 
         two_sided = (term for term in terms if _varies(term.left) and _varies(term.right))
-        outer = next(two_sided, Term(ONES))
+        outer = next(two_sided, ModulatedTerm(ONES))
         self.left = floored(in_double(outer.left), _OUTER_FLOOR)
         self.right = floored(in_double(outer.right), _OUTER_FLOOR)
         # Any other diagonal on the right is moved to the left, as if it commuted with its T.
@@ -132,7 +132,7 @@ class Modulated:
                 break
         return min(tried, key=lambda approximation: approximation.residual)
 
-    def _candidates(self, hermitian: bool) -> Iterator[Product]:
+    def _candidates(self, hermitian: bool) -> Iterator[RowProduct]:
         invert = partial(self._anchor_inverse, hermitian=hermitian)
         # Between two rough diagonals, a Hermitian candidate starts well and then does harm.
         is_harmful = hermitian and _varies(self.left) and not self.suits_conjugate_gradients
@@ -142,7 +142,7 @@ class Modulated:
                 yield partial(self._apply, inner)
         yield _identity
 
-    def _apply(self, inner: Product, x: Array, adjoint: bool) -> Array:
+    def _apply(self, inner: RowProduct, x: Array, adjoint: bool) -> Array:
         """R^-1 B^-1 L^-1 x or its adjoint, where `inner` stands for the inverse of B."""
         if adjoint == self.is_adjoint:
             y = inner(x / self.left, adjoint=False) / self.right
@@ -158,7 +158,7 @@ class Modulated:
             yield floored(self.diagonal)
         yield ONES
 
-    def _anchor_inverse(self, coefficients: Array, hermitian: bool) -> Product:
+    def _anchor_inverse(self, coefficients: Array, hermitian: bool) -> RowProduct:
         """The inverse of the Toeplitz matrix sum c_k T_k, for one number c_k for each stencil."""
         stencil = reduce(Stencil.plus, map(Stencil.times, self.stencils, coefficients))
         if hermitian:
@@ -198,7 +198,7 @@ def _identity(x: Array, adjoint: bool) -> Array:
     return x.copy()
 
 
-def _by_parts(real: Product, x: Array, adjoint: bool) -> Array:
+def _by_parts(real: RowProduct, x: Array, adjoint: bool) -> Array:
     return by_parts(lambda rows: real(rows, adjoint), x)
 
 

@@ -41,7 +41,7 @@ class Verified(NamedTuple):
         return self.factors.scaled_condition < math.inf
 
 
-class Candidate(NamedTuple):
+class FactoredScheme(NamedTuple):
     """A scheme with its factors, for a system whose entries have the type `dtype`."""
 
     system: System

@@ -2,20 +2,27 @@
 
 from structops.solvers.planner import Planner
 from structops.solvers.run import Run
-from structops.solvers.square.conjugate_gradients import ConjugateGradients
 from structops.solvers.square.factored import Factored
-from structops.solvers.square.gmres import Gmres
-from structops.solvers.square.route import Request, SquareRoute
-from structops.solvers.square.steepest_descent import SteepestDescent
+from structops.solvers.square.iterations import (
+    SquareCgRoute,
+    SquareGmresRoute,
+    SquareSteepestDescentRoute,
+)
+from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
 
 #: A new route needs only an entry here.
-ROUTES: list[type[SquareRoute]] = [Factored, ConjugateGradients, SteepestDescent, Gmres]
+ROUTES: list[type[SquareRoute]] = [
+    Factored,
+    SquareCgRoute,
+    SquareSteepestDescentRoute,
+    SquareGmresRoute,
+]
 
 
 def square_planner(A: Structured, nrhs: int, run: Run) -> Planner:
     """The planner for A x = b, with `nrhs` right-hand sides."""
-    request = Request(A, nrhs, run.method, run.rtol, run.preconditioner)
+    request = SquareRequest(A, nrhs, run.method, run.rtol, run.preconditioner)
     kinds = ROUTES
     if run.method not in ("auto", "direct"):
         # `Factored` answers for any other name, with an error that lists those that apply.

@@ -11,7 +11,7 @@ from structops.solvers.factorisations.factorisation import first_choice, is_dens
 from structops.solvers.factorisations.schemes import WITH_GMRES
 from structops.solvers.factorisations.verification import Verified
 from structops.solvers.route import Answer, Attempt
-from structops.solvers.square.route import Request, SquareRoute
+from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error, double_rows, widened
 from structops.structure.stored import StoredMatrix
@@ -42,7 +42,7 @@ class Factored(SquareRoute):
         return factorisation_names()
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: SquareRequest) -> Iterator[Self]:
         route = cls(request.operator, request.method, request.nrhs)
         if request.method == "auto" and not is_dense_only(route.inverse.factorisations):
             route.dominant = route.cost < request.expected_steps() * request.step_cost()

@@ -29,7 +29,7 @@ from structops.solvers.factorisations.modulated import as_modulated
 from structops.solvers.factorisations.second_opinion import SECOND_OPINION_TIME
 from structops.solvers.route import Answer, Attempt
 from structops.solvers.run import DEFAULT_STEPS
-from structops.solvers.square.route import Request, SquareRoute
+from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.queries import system_of
 from structops.support.arrays import (
     Array,
@@ -56,7 +56,7 @@ _SUSPECT = 1e6
 _ROUGHLY = 0.1
 
 
-class Iterated(NamedTuple):
+class KrylovResult(NamedTuple):
     outcome: Outcome
     cycle: Cycle  #: The one that worked, to solve for other right-hand sides with
     detail: str  #: What to add to the explanation
@@ -73,7 +73,7 @@ class Krylov(SquareRoute):
     #: Its budget, where another iteration would do better than that.
     most_steps = math.inf
 
-    def __init__(self, request: Request, certify: bool) -> None:
+    def __init__(self, request: SquareRequest, certify: bool) -> None:
         A = request.operator
         self.scale = balancing_scale(A._norm, A.dtype)
         self.operator = A if self.scale == 1 else A._scaled(self.scale)
@@ -89,7 +89,7 @@ class Krylov(SquareRoute):
         self.cost = (steps + _SETUP_STEPS) * self.step_cost
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: SquareRequest) -> Iterator[Self]:
         A = request.operator
         if request.method == cls.name:
             yield cls(request, certify=request.rtol is None)
@@ -100,11 +100,11 @@ class Krylov(SquareRoute):
                 yield cls(request, certify=request.rtol is None or structured)
 
     @classmethod
-    def suits(cls, request: Request, structured: bool) -> bool:
+    def suits(cls, request: SquareRequest, structured: bool) -> bool:
         """Whether to offer it unasked. `structured` means that a fast direct method exists."""
         raise NotImplementedError
 
-    def iterate(self, iteration: Iteration, start: Array | None, named: bool) -> Iterated:
+    def iterate(self, iteration: Iteration, start: Array | None, named: bool) -> KrylovResult:
         """Run the method. `named` says that the user asked for it, so nothing will take over."""
         raise NotImplementedError
 

@@ -13,7 +13,7 @@ _CLUSTERED_STEPS = 16
 _UNKNOWN_STEPS = 200
 
 
-class Request(NamedTuple):
+class SquareRequest(NamedTuple):
     """What a route needs to know to say whether it applies, and at what cost."""
 
     operator: Structured
@@ -40,6 +40,6 @@ class Request(NamedTuple):
 
 class SquareRoute(Route):
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: SquareRequest) -> Iterator[Self]:
         """The routes of this class that apply."""
         raise NotImplementedError
