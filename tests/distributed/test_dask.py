@@ -23,7 +23,7 @@ from scipy.linalg import LinAlgWarning
 
 import structops as so
 from structops.distributed import workers as dask_workers
-from structops.inverse.least_squares.banded import Banded
+from structops.inverse.least_squares.cholesky import BandedNormal
 from structops.support import threads
 
 rng = np.random.default_rng(0)
@@ -32,12 +32,14 @@ KERNEL = np.hanning(9)
 
 def spy_on_factorisations():
     """Run in each worker: note the threads allowed whenever it factors."""
-    factor, Banded.calls = Banded.factor, []
-    Banded.factor = lambda *args: Banded.calls.append(threads.workers()) or factor(*args)
+    factor, BandedNormal.calls = BandedNormal.factor, []
+    BandedNormal.factor = lambda *args: (
+        BandedNormal.calls.append(threads.workers()) or factor(*args)
+    )
 
 
 def factorisations():
-    return Banded.calls
+    return BandedNormal.calls
 
 
 def kept_models():

@@ -14,8 +14,8 @@ from test_regularisation import disc
 import structops as so
 from structops import Toeplitz, lstsq, solve
 from structops.inverse.least_squares import conjugate_gradients, route
-from structops.inverse.least_squares.banded import Banded
-from structops.inverse.least_squares.bitmead_anderson import BitmeadAnderson
+from structops.inverse.least_squares.bitmead_anderson import BitmeadAndersonNormal
+from structops.inverse.least_squares.cholesky import BandedNormal
 from structops.linalg.krylov.cg import ConjugateGradients
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.system import System
@@ -87,7 +87,7 @@ def test_a_few_small_singular_values_are_neither_missed_nor_feared(least, wide):
 
 def test_an_iteration_in_doubt_hands_over(monkeypatch):
     monkeypatch.setattr(conjugate_gradients, "DEFAULT_STEPS", 20)  # So it looks the cheapest.
-    monkeypatch.setattr(BitmeadAnderson, "costs", lambda *_: None)
+    monkeypatch.setattr(BitmeadAndersonNormal, "costs", lambda *_: None)
     A, y = linear_prediction(3000, 200)
     assert so.plan(A).method == "cg"
     with pytest.warns(LinAlgWarning, match="ill-conditioned"):
@@ -153,7 +153,7 @@ def test_a_route_that_runs_out_of_memory_hands_over(monkeypatch):
     y, options = random(rng, 3000), {"reg": 1e-3, "weights": rng.random(3000)}
     expected = lstsq(A, y, **options)
     assert expected.method == "banded"
-    monkeypatch.setattr(Banded, "factor", no_room)
+    monkeypatch.setattr(BandedNormal, "factor", no_room)
     solution = lstsq(A, y, **options)
     assert solution.method == "cg" and "banded failed (no room)" in solution.reason
     assert_close(solution.x, expected.x, 1e-6)

@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgWarning
 import structops as so
 from structops import deconvolve, lstsq, plan
 from structops.inverse.least_squares import conjugate_gradients
-from structops.inverse.least_squares.banded import Banded
+from structops.inverse.least_squares.cholesky import BandedNormal
 
 GEOMETRIES = [
     ("full", "zero"),
@@ -205,8 +205,8 @@ def test_a_batch_is_its_items(penalty, mode, boundary):
 
 
 def test_a_batch_is_factored_once(monkeypatch):
-    calls, factor = [], Banded.factor
-    monkeypatch.setattr(Banded, "factor", lambda *a: calls.append(1) or factor(*a))
+    calls, factor = [], BandedNormal.factor
+    monkeypatch.setattr(BandedNormal, "factor", lambda *a: calls.append(1) or factor(*a))
     deconvolve(np.ones((50, 400)), [1, 2, 1], "same", axes=1, reg=0.1, method="banded")
     assert len(calls) == 1
 

@@ -183,17 +183,19 @@ class ToyQr(LeastSquaresRoute):
 
     @classmethod
     def offers(cls, request):
-        if not request.reg and request.problem.weights is None and not request.problem.is_wide:
+        if not request.reg and request.equations.weights is None and not request.equations.is_wide:
             yield cls(request, cost=1e-9)
 
     def solve(self, attempt):
-        q, r = np.linalg.qr(self.problem.operator.todense())
+        q, r = np.linalg.qr(self.equations.operator.todense())
         if np.linalg.cond(r) > 1e12:
             raise singular("R has a zero on its diagonal")
         x = scipy.linalg.solve_triangular(r, q.conj().T @ attempt.y.T).T
-        residual = self.problem.residual(attempt.y, x)
-        size = self.problem.normal_norm(0) * norms(x) + norms(self.problem.backproject(attempt.y))
-        errors = norms(self.problem.normal_residual(residual, x, 0)) / size
+        residual = self.equations.residual(attempt.y, x)
+        size = self.equations.normal_norm(0) * norms(x) + norms(
+            self.equations.backproject(attempt.y)
+        )
+        errors = norms(self.equations.normal_residual(residual, x, 0)) / size
         return self.answer(x, norms(residual), errors, condition=np.linalg.cond(r))
 
 

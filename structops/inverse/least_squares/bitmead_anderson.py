@@ -20,48 +20,48 @@ _SPARE_PROBES = 2
 _PRODUCTS_PER_GENERATOR = 6
 
 
-class BitmeadAnderson(FactoredNormal):
+class BitmeadAndersonNormal(FactoredNormal):
     name = "bitmead-anderson"
     because = "of low displacement rank, so they are inverted on generators"
 
     @classmethod
-    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
-        if _block_shape(problem) is None or not is_shift_invariant(problem, reg):
+    def costs(cls, equations: NormalEquations, reg: float) -> Costs | None:
+        if _block_shape(equations) is None or not is_shift_invariant(equations, reg):
             return None
-        n = problem.operator.shape[1]
-        dtype = problem.dtype
-        rank, block = _displacement(problem, reg)
-        sketching = _PRODUCTS_PER_GENERATOR * rank * normal_product_cost(problem)
+        n = equations.operator.shape[1]
+        dtype = equations.dtype
+        rank, block = _displacement(equations, reg)
+        sketching = _PRODUCTS_PER_GENERATOR * rank * normal_product_cost(equations)
         return Costs(
             setup=sketching + costs.bitmead_anderson(dtype, n, rank, 1),
             solve=costs.generator_product(dtype, n, rank, block),
         )
 
-    def factor(self, problem: NormalEquations) -> RowMap:
-        n = problem.operator.shape[1]
-        rank, block = _displacement(problem, self.reg)
-        product = problem.normal_product(self.reg)
-        norm = problem.normal_norm(self.reg)
+    def factor(self, equations: NormalEquations) -> RowMap:
+        n = equations.operator.shape[1]
+        rank, block = _displacement(equations, self.reg)
+        product = equations.normal_product(self.reg)
+        norm = equations.normal_norm(self.reg)
         count = rank + _SPARE_PROBES
-        g, values, h = sketch(product, product, n, problem.dtype, block, count)
+        g, values, h = sketch(product, product, n, equations.dtype, block, count)
         kept = values > _NEGLIGIBLE * EPS * norm
         generators = Generators.from_rows(g[kept], h[kept], block)
         return bitmead_anderson(generators, norm, hermitian=True).solve
 
 
-def _block_shape(problem: NormalEquations) -> tuple[int, int] | None:
+def _block_shape(equations: NormalEquations) -> tuple[int, int] | None:
     """The shape of A's blocks, if it is block Toeplitz. K frames of a record make K x 1 blocks."""
-    if frames := problem.weighted_frames:
+    if frames := equations.weighted_frames:
         is_toeplitz = frames.boundary == "zero" and len(frames.dims) == 1
         return (frames.frame_count, 1) if is_toeplitz else None
-    form = problem.operator._as_toeplitz()
+    form = equations.operator._as_toeplitz()
     return None if form is None else form.block_shape
 
 
-def _displacement(problem: NormalEquations, reg: float) -> tuple[int, int]:
+def _displacement(equations: NormalEquations, reg: float) -> tuple[int, int]:
     """The displacement rank of N, and its block size. The two ends of the penalty add to it."""
-    shape = _block_shape(problem)
+    shape = _block_shape(equations)
     assert shape is not None
     p, q = shape
-    penalty_rank = 2 * (problem.penalty.bandwidth or 0) if reg else 0
+    penalty_rank = 2 * (equations.penalty.bandwidth or 0) if reg else 0
     return 2 * (p + q) + penalty_rank, q

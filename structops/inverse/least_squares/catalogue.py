@@ -4,22 +4,22 @@ import math
 
 import numpy as np
 
-from structops.inverse.least_squares.banded import Banded
-from structops.inverse.least_squares.bitmead_anderson import BitmeadAnderson
+from structops.inverse.least_squares.bitmead_anderson import BitmeadAndersonNormal
 from structops.inverse.least_squares.border.route import Border
-from structops.inverse.least_squares.cholesky import Cholesky
-from structops.inverse.least_squares.conjugate_gradients import ConjugateGradients
-from structops.inverse.least_squares.dense import DenseSvd
+from structops.inverse.least_squares.cholesky import BandedNormal, DenseNormal
+from structops.inverse.least_squares.conjugate_gradients import NormalCg, NormalSteepestDescent
 from structops.inverse.least_squares.edge_corrected import EdgeCorrected
-from structops.inverse.least_squares.frames import FramesTransform
 from structops.inverse.least_squares.gap_corrected import GapCorrected
-from structops.inverse.least_squares.kronecker import Separable
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.least_squares.route import LeastSquaresRoute, Request
+from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
-from structops.inverse.least_squares.steepest_descent import SteepestDescent
-from structops.inverse.least_squares.toeplitz import BandedToeplitz, Levinson, Schur
-from structops.inverse.least_squares.transform import Transform
+from structops.inverse.least_squares.svd import DenseSvd, SeparableSvd
+from structops.inverse.least_squares.toeplitz import (
+    BandedToeplitzNormal,
+    LevinsonNormal,
+    SchurNormal,
+)
+from structops.inverse.least_squares.transform import FramesFiltering, TransformFiltering
 from structops.linalg.balancing import Balance
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer
@@ -29,22 +29,22 @@ from structops.support.errors import solution_in_range
 
 #: A new route needs only an entry here. A dominant one goes first, which spares costing the rest.
 ROUTES: list[type[LeastSquaresRoute]] = [
-    Transform,
-    FramesTransform,
-    Separable,
+    TransformFiltering,
+    FramesFiltering,
+    SeparableSvd,
     DenseSvd,
     SquareInverse,
-    Cholesky,
-    Banded,
+    DenseNormal,
+    BandedNormal,
     EdgeCorrected,
     GapCorrected,
-    Levinson,
-    Schur,
-    BandedToeplitz,
-    BitmeadAnderson,
+    LevinsonNormal,
+    SchurNormal,
+    BandedToeplitzNormal,
+    BitmeadAndersonNormal,
     Border,
-    ConjugateGradients,
-    SteepestDescent,
+    NormalCg,
+    NormalSteepestDescent,
 ]
 
 
@@ -54,14 +54,16 @@ class LeastSquaresPlanner(Planner):
     Its routes work in the problem's balanced units. reg, y and x are in the caller's.
     """
 
-    def __init__(self, problem: NormalEquations, reg: float, nrhs: int, run: Run) -> None:
+    def __init__(self, equations: NormalEquations, reg: float, nrhs: int, run: Run) -> None:
         is_preconditioned = run.preconditioner is not None
         asks_for_cg = is_preconditioned or (run.maxiter is not None and not run.is_trial)
-        request = Request(problem, problem.scaled_reg(reg), nrhs, run.method, run.rtol, asks_for_cg)
+        request = LeastSquaresRequest(
+            equations, equations.scaled_reg(reg), nrhs, run.method, run.rtol, asks_for_cg
+        )
         routes = (route for kind in ROUTES for route in kind.offers(request))
         super().__init__(routes, run.method, iterates_first=is_preconditioned)
-        self.scale = problem.scale
-        self._problem, self._reg = problem, reg
+        self.scale = equations.scale
+        self._equations, self._reg = equations, reg
 
     def solve(self, y: Array, start: Array | None, run: Run) -> Answer:
         balance = Balance(y, self.scale)
@@ -77,12 +79,12 @@ class LeastSquaresPlanner(Planner):
 
     def objective(self, y: Array, answer: Answer) -> float:
         """The weighted misfit of an answer plus reg times its penalty, over all rows."""
-        problem, residuals = self._problem, answer.residuals
-        if problem.weights is not None:
-            residual = problem.residual(y, answer.x / problem.scale)
-            residuals = safe_norms(residual * np.sqrt(problem.weights))
-        squares = float(np.vdot(answer.x, problem.penalty.apply_gram(answer.x)).real)
-        penalty_norm = math.sqrt(max(squares, 0)) / problem.penalty.scale
-        misfit_root = math.hypot(*residuals.tolist()) * math.sqrt(problem.largest_weight)
+        equations, residuals = self._equations, answer.residuals
+        if equations.weights is not None:
+            residual = equations.residual(y, answer.x / equations.scale)
+            residuals = safe_norms(residual * np.sqrt(equations.weights))
+        squares = float(np.vdot(answer.x, equations.penalty.apply_gram(answer.x)).real)
+        penalty_norm = math.sqrt(max(squares, 0)) / equations.penalty.scale
+        misfit_root = math.hypot(*residuals.tolist()) * math.sqrt(equations.largest_weight)
         penalty_root = math.sqrt(self._reg) * penalty_norm if self._reg else 0.0
         return misfit_root * misfit_root + penalty_root * penalty_root

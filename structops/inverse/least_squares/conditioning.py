@@ -40,15 +40,15 @@ class Conditioning:
     - `of_vanishing_symbol` is a guess from below. It cuts short the wait for a hopeless problem.
     """
 
-    def __init__(self, problem: NormalEquations, reg: float) -> None:
-        self.problem = problem
+    def __init__(self, equations: NormalEquations, reg: float) -> None:
+        self.equations = equations
         self.reg = reg
 
     @cached
     def estimate(self) -> float:
         """A guess from the range of the symbols and from reg. If neither bounds it, infinity."""
-        problem = self.problem
-        penalty = self.problem.penalty
+        equations = self.equations
+        penalty = self.equations.penalty
         least = self.reg if penalty.is_identity else 0.0
         if symbols := self._symbols(offset=0):
             of_blur, of_penalty = symbols
@@ -56,7 +56,7 @@ class Conditioning:
             if self.reg and not penalty.is_identity:
                 total = np.maximum(total, np.minimum(of_blur, _PENALTY_AT_EDGES * of_penalty.max()))
             least = max(least, float(total.min()))
-        return problem.normal_norm(self.reg) / least if least else math.inf
+        return equations.normal_norm(self.reg) / least if least else math.inf
 
     @cached
     def expected(self) -> float:
@@ -65,17 +65,17 @@ class Conditioning:
         It adds to `estimate` what the symbols cannot show: a smooth bump in a margin or a hole,
         which only the penalty holds. Without reg it starts from `lower_bound` instead.
         """
-        problem = self.problem
-        A = self.problem.operator
-        penalty = self.problem.penalty
+        equations = self.equations
+        A = self.equations.operator
+        penalty = self.equations.penalty
         known = self.estimate if self.reg and self.estimate < math.inf else self.lower_bound
-        missing = 0 if problem.weights is None else np.count_nonzero(problem.weights == 0)
-        if not (self.reg and penalty.order and (missing or problem.is_wide)):
+        missing = 0 if equations.weights is None else np.count_nonzero(equations.weights == 0)
+        if not (self.reg and penalty.order and (missing or equations.is_wide)):
             return known
         margin = max(0, *(n - m for n, m in zip(A.dims, A.dimsd)))
         width = 1 + margin + missing ** (1 / len(A.dims))
         least = self.reg * penalty.gain_on_smooth(math.pi / 2 / width)
-        return max(known, problem.normal_norm(self.reg) / least if least else math.inf)
+        return max(known, equations.normal_norm(self.reg) / least if least else math.inf)
 
     @cached
     def bound(self) -> float:
@@ -85,28 +85,28 @@ class Conditioning:
         penalty on a blur, which sees the constants that the penalty does not.
         Without reg, the kernel's spectrum is a bound if it stays well clear of zero.
         """
-        problem, penalty = self.problem, self.problem.penalty
+        equations, penalty = self.equations, self.equations.penalty
         if self.estimate == math.inf:
             return math.inf
-        is_definite = penalty.is_identity or (penalty.order and is_blur(problem.operator))
+        is_definite = penalty.is_identity or (penalty.order and is_blur(equations.operator))
         if (self.reg and is_definite) or self._is_clear_of_zero():
             return max(self.estimate, self.expected)
         return math.inf
 
     def _is_clear_of_zero(self) -> bool:
         """Whether the least of the symbol's samples is about the least of the symbol."""
-        if self.reg and not self.problem.penalty.is_identity:
+        if self.reg and not self.equations.penalty.is_identity:
             return False
         return self.estimate < _CLEAR_OF_ZERO
 
     @cached
     def lower_bound(self) -> float:
         """The most that the symbols, or the null space of a wide A, prove of the condition."""
-        problem = self.problem
+        equations = self.equations
         bound = 0.0
-        if problem.is_wide and not problem.penalty.is_identity:  # Only L holds the null space.
-            penalty_norm = self.reg * problem.penalty.gram_norm
-            bound = problem.gram._norm / penalty_norm if penalty_norm else 0.0
+        if equations.is_wide and not equations.penalty.is_identity:  # Only L holds the null space.
+            penalty_norm = self.reg * equations.penalty.gram_norm
+            bound = equations.gram._norm / penalty_norm if penalty_norm else 0.0
         symbols = self._symbols(_OFF_GRID) if self._kernel_fits() else None
         if symbols is None:
             return bound
@@ -122,7 +122,7 @@ class Conditioning:
         Its n singular values are spread like the symbol, down to about the quantile 1 / n. Extra
         rows or columns would keep them further from zero.
         """
-        A = self.problem.operator
+        A = self.equations.operator
         is_square_image = len(A.dims) > 1 and A.dims == A.dimsd and not self.reg
         symbols = self._symbols(_OFF_GRID) if is_square_image and self._kernel_fits() else None
         if symbols is None:
@@ -138,8 +138,8 @@ class Conditioning:
 
         They do for a full or a valid convolution of an image: A^H A or A A^H is then Toeplitz.
         """
-        form = self.problem.convolution
-        if form is None or len(form.dims) == 1 or self.reg or self.problem.weights is not None:
+        form = self.equations.convolution
+        if form is None or len(form.dims) == 1 or self.reg or self.equations.weights is not None:
             return False
         adjoint = form.adjoint()
         return self._kernel_fits() and (form.is_full or (adjoint is not None and adjoint.is_full))
@@ -149,13 +149,15 @@ class Conditioning:
 
         They come from A x and not from N x, and so resolve the square of what that would.
         """
-        problem = self.problem.double
+        equations = self.equations.double
         x = unit(rows[rows.any(axis=1)])
-        image = problem.operator._product(x)
-        quotients = real_dots(image, image if problem.weights is None else image * problem.weights)
+        image = equations.operator._product(x)
+        quotients = real_dots(
+            image, image if equations.weights is None else image * equations.weights
+        )
         if self.reg:
-            quotients += self.reg * real_dots(x, problem.penalty.apply_gram(x))
-        least = float(quotients.min(initial=math.inf)) / problem.normal_norm(self.reg)
+            quotients += self.reg * real_dots(x, equations.penalty.apply_gram(x))
+        least = float(quotients.min(initial=math.inf)) / equations.normal_norm(self.reg)
         return 1 / max(least, EPS**2)
 
     def _reliable_share(self) -> float:
@@ -163,17 +165,17 @@ class Conditioning:
 
         The edges can make a convolution singular, whatever its symbol.
         """
-        problem = self.problem
-        form, A, weights = problem.convolutions[0], problem.operator, problem.weights
+        equations = self.equations
+        form, A, weights = equations.convolutions[0], equations.operator, equations.weights
         if not (form.boundary == "wrap" or form.is_full or A._least_singular_value > 0):
             return 0.0
         return 1.0 if weights is None else float(weights.min())
 
     def _kernel_fits(self) -> bool:
         """Whether the kernel is within the matrix. The symbol says little of a smaller one."""
-        if not self.problem.convolutions:
+        if not self.equations.convolutions:
             return False
-        form = self.problem.convolutions[0]
+        form = self.equations.convolutions[0]
         sides = zip(form.stencil.taps.shape, form.dims, form.dimsd)
         return all(taps <= min(n, m) for taps, n, m in sides)
 
@@ -182,8 +184,8 @@ class Conditioning:
 
         The grid is moved by `offset` of its spacing.
         """
-        forms = self.problem.convolutions
-        of_penalty = self.problem.penalty.stencil
+        forms = self.equations.convolutions
+        of_penalty = self.equations.penalty.stencil
         if not forms or forms[0].is_tall or of_penalty is None:
             return None
         form = forms[0]

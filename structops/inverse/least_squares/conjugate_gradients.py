@@ -31,7 +31,7 @@ from structops.inverse.least_squares.preconditioning import (
     inverse_of_modulated,
     unless_singular,
 )
-from structops.inverse.least_squares.route import SHORT_WAIT, LeastSquaresRoute, Request
+from structops.inverse.least_squares.route import SHORT_WAIT, LeastSquaresRequest, LeastSquaresRoute
 from structops.linalg import costs
 from structops.linalg.condition import least_squares_limit
 from structops.linalg.system import Outcome
@@ -88,7 +88,7 @@ class _Iterate(NamedTuple):
     doubt: str = ""  #: Why a direct route would do better, if it would
 
 
-class ConjugateGradients(LeastSquaresRoute):
+class NormalCg(LeastSquaresRoute):
     name = "cg"
     explanation = "Conjugate gradients on the normal equations need only products with the operator"
     direct = False
@@ -96,38 +96,38 @@ class ConjugateGradients(LeastSquaresRoute):
     #: Whether each direction is made conjugate to the last.
     conjugates = True
 
-    def __init__(self, request: Request) -> None:
-        problem, reg = request.problem, request.reg
-        n = problem.operator.shape[1]
-        self.conditioning = Conditioning(problem, reg)
-        self.tolerance = problem.tolerance(request.rtol)
+    def __init__(self, request: LeastSquaresRequest) -> None:
+        equations, reg = request.equations, request.reg
+        n = equations.operator.shape[1]
+        self.conditioning = Conditioning(equations, reg)
+        self.tolerance = equations.tolerance(request.rtol)
         needed = self.tolerance
         if request.rtol is None and self.conditioning.expected > 0:
             needed = min(needed, _BOUNDED_ERROR / self.conditioning.expected)
 
-        product = problem.gram_cost() + (problem.penalty.product_cost() if reg else 0)
-        self.step_cost = costs.krylov_step(problem.dtype, n, request.nrhs, product)
+        product = equations.gram_cost() + (equations.penalty.product_cost() if reg else 0)
+        self.step_cost = costs.krylov_step(equations.dtype, n, request.nrhs, product)
         log_reduction = math.log(2 / max(needed, _LEAST_TOLERANCE))
         condition = self.conditioning.estimate
-        has_margin = problem.is_wide and len(problem.operator.dims) > 1
+        has_margin = equations.is_wide and len(equations.operator.dims) > 1
         if reg and has_margin:  # The samples of x beyond the edges of y are slow to settle.
             condition = max(condition, self.conditioning.expected)
         steps = _LEAST_STEPS + _STEP_RATE * math.sqrt(condition) * log_reduction
         steps = min(steps, _STEPS_PER_UNKNOWN * n, DEFAULT_STEPS)
 
         self.preconditioning: Preconditioning | None = None
-        preconditioning = Preconditioning(problem, reg)
+        preconditioning = Preconditioning(equations, reg)
         if self.conjugates and preconditioning.applies():
             fewer_steps = preconditioning.steps(steps, log_reduction)
-            dearer_step = self.step_cost + request.nrhs * costs.fft_filter(problem.dtype, n)
+            dearer_step = self.step_cost + request.nrhs * costs.fft_filter(equations.dtype, n)
             if fewer_steps * dearer_step < steps * self.step_cost:
                 self.preconditioning = preconditioning
                 steps = fewer_steps
                 self.step_cost = dearer_step
-        if self.conjugates and has_thin_border(problem, reg):
+        if self.conjugates and has_thin_border(equations, reg):
             condition, by_cosines = self.conditioning.estimate, preconditioning.is_by_cosines
             # The border route, a subclass, takes its own steps from these too.
-            self._steps = steps_with_edges(problem, reg, condition, needed, by_cosines=by_cosines)
+            self._steps = steps_with_edges(equations, reg, condition, needed, by_cosines=by_cosines)
             steps = min(self._steps.cg, DEFAULT_STEPS)
         if needed < min(self.tolerance, _REACHABLE):
             steps = DEFAULT_STEPS  # A direct route sees what rounding hides from CG.
@@ -137,7 +137,7 @@ class ConjugateGradients(LeastSquaresRoute):
         self._chosen: Preconditioner | None = None
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
         yield cls(request)
 
     def solve(self, attempt: Attempt) -> Answer:
@@ -149,10 +149,10 @@ class ConjugateGradients(LeastSquaresRoute):
             iterate = iterate._replace(condition=0.0)
 
         outcome = iterate.outcome
-        problem = self.problem if outcome.x.dtype == y.dtype else self.problem.double
+        equations = self.equations if outcome.x.dtype == y.dtype else self.equations.double
         answer = self.answer(
             outcome.x,
-            residuals=problem.observed_norms(problem.residual(y, outcome.x)),
+            residuals=equations.observed_norms(equations.residual(y, outcome.x)),
             errors=outcome.errors,
             converged=outcome.converged,
             condition=math.sqrt(iterate.condition),
@@ -162,11 +162,11 @@ class ConjugateGradients(LeastSquaresRoute):
 
     def _iterated(self, attempt: Attempt) -> tuple[_Iterate, Array]:
         """Step 1. It also returns the norms of the right-hand sides A^H W y."""
-        problem, y, run = self.problem, attempt.y, attempt.run
-        b = problem.backproject(y)
+        equations, y, run = self.equations, attempt.y, attempt.run
+        b = equations.backproject(y)
         b_norms = norms(b)
-        tolerances = np.maximum(self.tolerance * b_norms, problem.backprojection_error(y))
-        outcome, condition = self._iteration(problem, attempt).run(
+        tolerances = np.maximum(self.tolerance * b_norms, equations.backprojection_error(y))
+        outcome, condition = self._iteration(equations, attempt).run(
             b, tolerances, self._step_limit(run), attempt.start, run.observe
         )
         if is_single(y.dtype):  # Beyond this, rounding makes up eigenvalues.
@@ -217,27 +217,27 @@ class ConjugateGradients(LeastSquaresRoute):
         """The caller's, or else the problem's own, if it has one."""
         if self._chosen is not None:
             return self._chosen
-        problem, run = self.problem, attempt.run
+        equations, run = self.equations, attempt.run
         if run.preconditioner is not None:
             chosen = Preconditioner(run.preconditioner._product, ", and the given preconditioner")
         elif self.preconditioning:
             detail = ", and a circulant or cosine preconditioner"
             return Preconditioner(self.preconditioning.apply, detail)
-        elif self.conjugates and (inverse := inverse_of_modulated(problem, self.reg)):
+        elif self.conjugates and (inverse := inverse_of_modulated(equations, self.reg)):
             chosen = Preconditioner(inverse, ", and a preconditioner with frozen coefficients")
         else:
             chosen = Preconditioner(None, "")
         if chosen.apply and self.conditioning.bound == math.inf:
-            chosen = unless_singular(chosen, problem.double, self.reg, run.observe_check)
+            chosen = unless_singular(chosen, equations.double, self.reg, run.observe_check)
         self._chosen = chosen
         return chosen
 
-    def _iteration(self, problem: NormalEquations, attempt: Attempt) -> Solver:
+    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> Solver:
         review_steps = math.inf
         if not self.reg and attempt.run.maxiter is None and self.conjugates:
             review_steps = max(_TRIAL_STEPS, int(_TRIAL_TIME / self.step_cost))
         return NormalIteration(
-            problem,
+            equations,
             self.reg,
             precondition=self._preconditioner(attempt).apply,
             steepest=not self.conjugates,
@@ -264,22 +264,22 @@ class ConjugateGradients(LeastSquaresRoute):
         """
         if self._measured is not None:
             return self._measured, True
-        problem, run = self.problem.double, attempt.run
-        m, n = problem.operator.shape
-        y = probes(1, m).astype(problem.dtype)
-        if problem.weights is not None:  # It must be white as the weighted matrix sees it.
-            y = ratio(y, np.sqrt(problem.weights))
-        b = problem.backproject(y)
-        if self.reg and problem.penalty.gram_norm:
-            weight = math.sqrt(self.reg / problem.penalty.gram_norm)
-            b += weight * problem.penalty.apply_gram(probes(2, n)[1:])
+        equations, run = self.equations.double, attempt.run
+        m, n = equations.operator.shape
+        y = probes(1, m).astype(equations.dtype)
+        if equations.weights is not None:  # It must be white as the weighted matrix sees it.
+            y = ratio(y, np.sqrt(equations.weights))
+        b = equations.backproject(y)
+        if self.reg and equations.penalty.gram_norm:
+            weight = math.sqrt(self.reg / equations.penalty.gram_norm)
+            b += weight * equations.penalty.apply_gram(probes(2, n)[1:])
         if not b.any():
             return 1.0, True
 
         limit = 2 * max(DEFAULT_STEPS, run.step_limit())  # It goes to more digits than the data.
         if run.rtol is not None:
             limit = max(_BRIEF_PROBE_STEPS, 2 * steps_taken)
-        iteration = self._iteration(problem, attempt)
+        iteration = self._iteration(equations, attempt)
 
         def solved_to(tolerance: float) -> tuple[Outcome, float]:
             outcome, shown = iteration.run(
@@ -288,7 +288,7 @@ class ConjugateGradients(LeastSquaresRoute):
             return outcome, max(shown, self.conditioning.along(outcome.x))
 
         # An approximate Gram matrix is faster, but hides singular values below its own error.
-        gram_error = problem.operator._gram_error
+        gram_error = equations.operator._gram_error
         outcome, condition = solved_to(max(_REACHABLE, gram_error))
         if outcome.converged and math.sqrt(condition) * gram_error > _NEAR_GRAM_ERROR:
             outcome, condition = solved_to(_REACHABLE)
@@ -300,24 +300,26 @@ class ConjugateGradients(LeastSquaresRoute):
         self, first: Outcome, attempt: Attempt, b_norms: Array, tolerance: float
     ) -> tuple[Outcome, float]:
         """Step 3: the outcome at a tighter tolerance, and the condition that the change shows."""
-        problem, run = self.problem.double, attempt.run
+        equations, run = self.equations.double, attempt.run
         y, x = in_double(attempt.y), in_double(first.x)
         if is_single(first.x.dtype) and self.conditioning.bound == math.inf:
             # Rounding has left a part of x in any null space, where no correction would reach it.
             x = np.zeros_like(x) if attempt.start is None else in_double(attempt.start)
-        r = problem.residual(y, x)
-        g = problem.normal_residual(r, x, self.reg)
-        tolerances = np.maximum(tolerance * b_norms, problem.backprojection_error(r))
+        r = equations.residual(y, x)
+        g = equations.normal_residual(r, x, self.reg)
+        tolerances = np.maximum(tolerance * b_norms, equations.backprojection_error(r))
         del r
         # The correction is small beside x, and the history goes on from where it was.
         share = float(ratio(norms(g), b_norms).max())
         observer = partial(_observe_correction, run, x, share)
         limit = DEFAULT_STEPS if run.maxiter is None else run.maxiter - first.steps
-        outcome, _ = self._iteration(problem, attempt).run(g, tolerances, limit, observer=observer)
+        outcome, _ = self._iteration(equations, attempt).run(
+            g, tolerances, limit, observer=observer
+        )
 
         change = outcome.x
         x = x + change
-        errors = ratio(outcome.residuals, problem.normal_norm(self.reg) * norms(x) + b_norms)
+        errors = ratio(outcome.residuals, equations.normal_norm(self.reg) * norms(x) + b_norms)
         if ratio(norms(change), norms(x)).max() > _BOUNDED_ERROR:
             return outcome._replace(x=x, errors=errors), self.conditioning.along(change)
         converged = outcome.converged or outcome.steps < limit  # x has stopped moving.
@@ -328,3 +330,15 @@ def _observe_correction(
     run: Run, x: Array, share: float, residual: float, changes: Callable[[], Array]
 ) -> None:
     run.observe(share * residual, lambda: x + changes())
+
+
+class NormalSteepestDescent(NormalCg):
+    name = "steepest-descent"
+    explanation = "Steepest descent on the normal equations needs only products with the operator"
+    automatic = False
+    conjugates = False
+
+    @classmethod
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
+        if request.method == cls.name:
+            yield cls(request)

@@ -30,24 +30,28 @@ class EdgeCorrected(FactoredNormal):
     because = "circulant but for a few edge rows, so the FFT and a small correction solve them"
 
     @classmethod
-    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
-        bandwidth = normal_bandwidth(problem, reg)
-        if not problem.convolutions or bandwidth is None or not is_shift_invariant(problem, reg):
+    def costs(cls, equations: NormalEquations, reg: float) -> Costs | None:
+        bandwidth = normal_bandwidth(equations, reg)
+        if (
+            not equations.convolutions
+            or bandwidth is None
+            or not is_shift_invariant(equations, reg)
+        ):
             return None
-        n = problem.operator.shape[1]
-        dtype = problem.dtype
-        edge = _edge_rows(problem.convolutions[0], bandwidth)
+        n = equations.operator.shape[1]
+        dtype = equations.dtype
+        edge = _edge_rows(equations.convolutions[0], bandwidth)
         if 4 * edge >= n:  # The two corrections would run into each other.
             return None
         transform = costs.scipy_fft(dtype, n)
         correction = costs.sweep(dtype, _CORRECTION_PASSES * edge**2)
         correction += costs.matmul(dtype, _CORRECTION_PRODUCTS * edge, edge, edge)
-        setup = len(problem.convolutions) * (_OVERHEAD + correction) + 3 * transform
+        setup = len(equations.convolutions) * (_OVERHEAD + correction) + 3 * transform
         return Costs(setup, solve=5 * transform)
 
-    def factor(self, problem: NormalEquations) -> RowMap:
-        forms = (problem.weighted_frames or problem).convolutions
-        penalty = problem.penalty
+    def factor(self, equations: NormalEquations) -> RowMap:
+        forms = (equations.weighted_frames or equations).convolutions
+        penalty = equations.penalty
         reg = self.reg
         stencil = reduce(Stencil.plus, (form.stencil.autocorrelation() for form in forms))
         if reg and penalty.stencil:
@@ -59,7 +63,7 @@ class EdgeCorrected(FactoredNormal):
         model = reduce(np.add, (_small_gram(form, columns, edge) for form in forms))
         if reg and (resized := penalty.resized(columns)):
             model += reg * resized.dense_gram()
-        return EdgeCorrectedCirculant(stencil, model, edge, problem.operator.shape[1]).solve
+        return EdgeCorrectedCirculant(stencil, model, edge, equations.operator.shape[1]).solve
 
 
 def _small_gram(form: ConvolutionForm, columns: int, edge: int) -> Array:

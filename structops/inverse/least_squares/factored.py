@@ -15,7 +15,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.least_squares.route import LeastSquaresRoute, Request
+from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.probing import unit
 from structops.solvers.fallback import ILL_POSED, Findings
@@ -51,33 +51,33 @@ class FactoredNormal(LeastSquaresRoute):
     #: Whether it fails only where N is too ill-conditioned for every other factorisation too.
     stable = False
 
-    def __init__(self, request: Request, costs: Costs) -> None:
-        product = request.problem.operator._product_cost()
+    def __init__(self, request: LeastSquaresRequest, costs: Costs) -> None:
+        product = request.equations.operator._product_cost()
         for_each = _USUAL_SOLVES * costs.solve + _USUAL_PRODUCTS * product
         super().__init__(request, costs.setup + request.nrhs * for_each)
-        self.dual = request.problem.is_wide and _has_dual(request)
+        self.dual = request.equations.is_wide and _has_dual(request)
         equations = "dual normal equations" if self.dual else "normal equations"
         self.explanation = f"The {equations} are {self.because}"
 
     @classmethod
-    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
+    def costs(cls, equations: NormalEquations, reg: float) -> Costs | None:
         """The costs for this problem, or None if the route does not apply to it."""
         raise NotImplementedError
 
-    def factor(self, problem: NormalEquations) -> RowMap:
+    def factor(self, equations: NormalEquations) -> RowMap:
         """An approximate inverse of N, for a problem in double precision."""
         raise NotImplementedError
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
-        problem = request.problem
-        if not problem.clinear:
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
+        equations = request.equations
+        if not equations.clinear:
             return
-        if problem.is_wide and _has_dual(request):
-            problem = problem.dual
-        elif problem.is_wide and not request.reg:  # N is singular.
+        if equations.is_wide and _has_dual(request):
+            equations = equations.dual
+        elif equations.is_wide and not request.reg:  # N is singular.
             return
-        if costs := cls.costs(problem, request.reg):
+        if costs := cls.costs(equations, request.reg):
             yield cls(request, costs)
 
     def is_ruled_out(self, findings: Findings) -> bool:
@@ -86,37 +86,37 @@ class FactoredNormal(LeastSquaresRoute):
     @cached
     def _inverse(self) -> tuple[RowMap, float]:
         """The tested inverse of N, and the condition number of N."""
-        problem = self.problem.double.dual if self.dual else self.problem.double
+        equations = self.equations.double.dual if self.dual else self.equations.double
         try:
-            solve = self.factor(problem)
+            solve = self.factor(equations)
         except LinAlgError:
             if self.stable:
                 raise _too_ill_conditioned(is_proven=True) from None
             raise
-        norm = problem.normal_norm(self.reg)
-        if problem.penalty.is_identity and norm < self.reg * WELL_CONDITIONED:
+        norm = equations.normal_norm(self.reg)
+        if equations.penalty.is_identity and norm < self.reg * WELL_CONDITIONED:
             return solve, norm / self.reg
         # Two steps of inverse iteration find the least eigenvalue.
-        v = unit(solve(probes(1, problem.operator.shape[1]).astype(problem.dtype)))
+        v = unit(solve(probes(1, equations.operator.shape[1]).astype(equations.dtype)))
         z = solve(v)
         condition = norm * float(norms(z)[0])
-        miss = norms(v - problem.normal_product(self.reg)(z))[0]
+        miss = norms(v - equations.normal_product(self.reg)(z))[0]
         if not (condition < _LARGEST_CONDITION and miss < _LARGEST_MISS):
             raise _too_ill_conditioned(is_proven=self.stable or miss < _LARGEST_MISS)
         return solve, condition
 
     def solve(self, attempt: Attempt) -> Answer:
         with np.errstate(all="ignore"):
-            return self._refined(in_double(attempt.y), self.problem.tolerance(attempt.run.rtol))
+            return self._refined(in_double(attempt.y), self.equations.tolerance(attempt.run.rtol))
 
     def _refined(self, y: Array, tolerance: float) -> Answer:
         """Iterative refinement from x = 0, whose first step is the plain solve."""
-        problem = self.problem.double
+        equations = self.equations.double
         reg = self.reg
         solve, condition = self._inverse
-        norm = problem.normal_norm(reg)
+        norm = equations.normal_norm(reg)
         r = y  # The residual of the data
-        g = problem.backproject(y)  # The residual of the normal equations
+        g = equations.backproject(y)  # The residual of the normal equations
         b_norms = norms(g)
         x = u = np.zeros(())
         last_change = math.inf
@@ -124,26 +124,26 @@ class FactoredNormal(LeastSquaresRoute):
             if self.dual:  # The step is found for u, and x = A^H u follows it.
                 step = solve(r - reg * u)
                 u = u + step
-                step = problem.backproject(step)
+                step = equations.backproject(step)
             else:
                 step = solve(g)
             x = x + step
             x_norms = norms(x)
             change = float(ratio(norms(step), x_norms).max())
             del step, g, r
-            r = problem.residual(y, x)
-            g = problem.normal_residual(r, x, reg)
+            r = equations.residual(y, x)
+            g = equations.normal_residual(r, x, reg)
 
             # A small residual is not enough: x must also be shown to be accurate, by a small last
             # step or by the condition number, unless the steps have stopped shrinking.
             g_norms = norms(g)
             errors = ratio(g_norms, norm * x_norms + b_norms)
-            rounding = problem.backprojection_error(y) + _PRODUCT_ERROR * EPS * norm * x_norms
+            rounding = equations.backprojection_error(y) + _PRODUCT_ERROR * EPS * norm * x_norms
             is_residual_small = bool((g_norms <= np.maximum(tolerance * b_norms, rounding)).all())
             is_x_accurate = min(change, condition * max(errors.max(), EPS)) <= tolerance
             has_stalled = not change < last_change / 2
             if is_residual_small and (is_x_accurate or has_stalled):
-                residuals = problem.observed_norms(r)
+                residuals = equations.observed_norms(r)
                 return self.answer(x, residuals, errors, condition=math.sqrt(condition))
             if has_stalled:
                 raise Breakdown(f"refinement stalled at a backward error of {errors.max():.0e}")
@@ -156,25 +156,25 @@ def _too_ill_conditioned(is_proven: bool) -> Breakdown:
     return Breakdown("the normal equations are too ill-conditioned for it", condition)
 
 
-def _has_dual(request: Request) -> bool:
-    return request.problem.weights is None and request.is_plain_penalty
+def _has_dual(request: LeastSquaresRequest) -> bool:
+    return request.equations.weights is None and request.is_plain_penalty
 
 
-def normal_bandwidth(problem: NormalEquations, reg: float) -> int | None:
+def normal_bandwidth(equations: NormalEquations, reg: float) -> int | None:
     """The number of diagonals of N on either side of the main one, if it is banded."""
-    of_gram = gram_bandwidth(problem.operator)
-    of_penalty = problem.penalty.bandwidth if reg else 0
+    of_gram = gram_bandwidth(equations.operator)
+    of_penalty = equations.penalty.bandwidth if reg else 0
     if of_gram is None or of_penalty is None:
         return None
-    return min(max(of_gram, of_penalty), problem.operator.shape[1] - 1)
+    return min(max(of_gram, of_penalty), equations.operator.shape[1] - 1)
 
 
-def is_shift_invariant(problem: NormalEquations, reg: float) -> bool:
+def is_shift_invariant(equations: NormalEquations, reg: float) -> bool:
     """Whether the weights and the penalty are the same all along a signal, but for its ends."""
-    if problem.weights is not None and problem.weighted_frames is None:
+    if equations.weights is not None and equations.weighted_frames is None:
         return False
-    return not reg or problem.penalty.resized(problem.operator.shape[1]) is not None
+    return not reg or equations.penalty.resized(equations.operator.shape[1]) is not None
 
 
-def normal_product_cost(problem: NormalEquations) -> float:
-    return 2 * problem.operator._product_cost() + problem.penalty.product_cost()
+def normal_product_cost(equations: NormalEquations) -> float:
+    return 2 * equations.operator._product_cost() + equations.penalty.product_cost()

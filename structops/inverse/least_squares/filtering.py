@@ -52,17 +52,17 @@ class Filtering(LeastSquaresRoute):
     def svd(self) -> Diagonalised:
         if not self.serves_every_reg:
             return self.decompose()
-        kept = self.problem.decompositions
+        kept = self.equations.decompositions
         return kept.get(self.name) or kept.setdefault(self.name, self.decompose())
 
     def denominators_at(self, reg: float) -> Denominators:
         values = self.svd.sizes**2
         peak = float(values.max())
-        size = min(max(self.problem.operator.shape), _LARGEST_ERROR_SIZE)
+        size = min(max(self.equations.operator.shape), _LARGEST_ERROR_SIZE)
         zero = peak * (_NEGLIGIBLE * EPS * math.sqrt(size)) ** 2
         # In single precision the rounding of the entries may have made values this large. They
         # are left out too, but count in the condition number, because they may be real.
-        negligible = max(zero, peak * (_NEGLIGIBLE * eps_of(self.problem.precision)) ** 2)
+        negligible = max(zero, peak * (_NEGLIGIBLE * eps_of(self.equations.precision)) ** 2)
         if reg:
             values += reg * self.penalty_eigenvalues
         least = float(values.min())
@@ -82,16 +82,16 @@ class Filtering(LeastSquaresRoute):
             x = by_parts(lambda rows: self.svd.filter(rows, gain), self.weighted(y))
         else:
             x = self.svd.filter(self.weighted(y).astype(complex, copy=False), gain)
-        problem = self.problem.double
-        r = problem.residual(y, x)
-        g = problem.normal_residual(r, x, self.reg)
-        return Filtered(x, norms(x), norms(y), problem.observed_norms(r), norms(g))
+        equations = self.equations.double
+        r = equations.residual(y, x)
+        g = equations.normal_residual(r, x, self.reg)
+        return Filtered(x, norms(x), norms(y), equations.observed_norms(r), norms(g))
 
     def solve(self, attempt: Attempt) -> Answer:
-        problem = self.problem.double
+        equations = self.equations.double
         x, x_norms, y_norms, residuals, normal_residuals = self.filtered(in_double(attempt.y))
-        norm = problem.operator._norm
-        normal_norm = max(norm**2, self.reg * problem.penalty.gram_norm if self.reg else 0)
+        norm = equations.operator._norm
+        normal_norm = max(norm**2, self.reg * equations.penalty.gram_norm if self.reg else 0)
         errors = ratio(normal_residuals, normal_norm * x_norms + norm * y_norms)
         return self.answer(x, residuals, errors, condition=self.denominators.condition)
 

@@ -39,26 +39,26 @@ class GapCorrected(FactoredNormal):
     because = "circulant but for the edges, so the FFT and a block Toeplitz correction solve them"
 
     @classmethod
-    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
-        form = problem.convolution
+    def costs(cls, equations: NormalEquations, reg: float) -> Costs | None:
+        form = equations.convolution
         if form is None or form.boundary != "zero" or len(form.dims) > 1 or form.dims != form.dimsd:
             return None
-        if not (reg and problem.penalty.is_identity and problem.weights is None):
+        if not (reg and equations.penalty.is_identity and equations.weights is None):
             return None
         if len(form.stencil.taps) < _FEWEST_TAPS:
             return None
-        if problem.operator._norm**2 > _LARGEST_CONDITION * reg:
+        if equations.operator._norm**2 > _LARGEST_CONDITION * reg:
             return None
         length = _circle_length(form)
-        transform = costs.fft(problem.dtype, length)
-        correction = costs.block_schur(problem.dtype, length - form.dims[0], 2)
+        transform = costs.fft(equations.dtype, length)
+        correction = costs.block_schur(equations.dtype, length - form.dims[0], 2)
         setup = _OVERHEAD + _SETUP_TRANSFORMS * transform + correction
         return Costs(setup, solve=_SOLVE_TRANSFORMS * transform)
 
-    def factor(self, problem: NormalEquations) -> RowMap:
-        form = problem.convolution
+    def factor(self, equations: NormalEquations) -> RowMap:
+        form = equations.convolution
         assert form is not None
-        inverse = _Inverse(form, problem.operator._norm, self.reg)
+        inverse = _Inverse(form, equations.operator._norm, self.reg)
         return inverse if form.dtype.kind == "c" else lambda b: by_parts(inverse, b)
 
 

@@ -42,7 +42,7 @@ class Solver(Protocol):
 
 
 class NormalIteration(NamedTuple):
-    problem: NormalEquations
+    equations: NormalEquations
     reg: float
     precondition: RowMap | None
     steepest: bool
@@ -58,9 +58,9 @@ class NormalIteration(NamedTuple):
         start: Array | None = None,
         observer: Observer | None = None,
     ) -> Result:
-        problem, reg = self.problem, self.reg
-        norm = problem.normal_norm(reg)
-        product = partial(_hermitian_product, problem.exact_normal_product(reg))
+        equations, reg = self.equations, self.reg
+        norm = equations.normal_norm(reg)
+        product = partial(_hermitian_product, equations.exact_normal_product(reg))
         system = System(product, size=b.shape[1], norm=norm, magnitude=norm, least=0.0)
         iteration = Iteration(system, b, ratio(tolerances, norms(b)), limit, self.budget, observer)
         if self.review_steps < limit:
@@ -85,10 +85,10 @@ class NormalIteration(NamedTuple):
 
     def _surrogates(self) -> list[RowMap | None]:
         """What to multiply by: a fast approximation of N if there is one, and then N itself."""
-        problem = self.problem
-        error = problem.operator._gram_error * problem.normal_norm(self.reg)
-        if error and (not problem.is_wide or self.reg > _SURROGATE_MARGIN * error):
-            return [problem.normal_product(self.reg), None]
+        equations = self.equations
+        error = equations.operator._gram_error * equations.normal_norm(self.reg)
+        if error and (not equations.is_wide or self.reg > _SURROGATE_MARGIN * error):
+            return [equations.normal_product(self.reg), None]
         return [None]
 
     def _has_no_end_in_sight(self, iteration: Iteration) -> bool:

@@ -50,7 +50,7 @@ class Preconditioner(NamedTuple):
 
 
 def unless_singular(
-    chosen: Preconditioner, problem: NormalEquations, reg: float, observer: Observer
+    chosen: Preconditioner, equations: NormalEquations, reg: float, observer: Observer
 ) -> Preconditioner:
     """The preconditioner if N has no null space, and else none, to keep the x of least norm.
 
@@ -58,29 +58,29 @@ def unless_singular(
     also rich in the weakest directions, and so shows the condition number. So is what a good
     preconditioner makes of v, and that does not depend on rounding.
     """
-    iteration = NormalIteration(problem, reg, chosen.apply, steepest=False, budget=_TEST_STEPS)
-    product = problem.exact_normal_product(reg)
-    missed = probes(1, problem.operator.shape[1]).astype(problem.dtype)
+    iteration = NormalIteration(equations, reg, chosen.apply, steepest=False, budget=_TEST_STEPS)
+    product = equations.exact_normal_product(reg)
+    missed = probes(1, equations.operator.shape[1]).astype(equations.dtype)
     assert chosen.apply is not None
     amplified = chosen.apply(missed.copy())
     while True:
         size = norms(missed)
-        tolerance = _TEST_ROUNDINGS * EPS * problem.normal_norm(reg) * size
+        tolerance = _TEST_ROUNDINGS * EPS * equations.normal_norm(reg) * size
         outcome, _ = iteration.run(product(missed), tolerance, _TEST_STEPS, observer=observer)
         missed = missed - outcome.x
         if not outcome.converged:
             return Preconditioner(None, ", without the preconditioner, which did not converge")
         if norms(missed)[0] < _LEAST_NULL_PART:
             weak = np.concatenate([missed, amplified])
-            return chosen._replace(condition=Conditioning(problem, reg).along(weak))
+            return chosen._replace(condition=Conditioning(equations, reg).along(weak))
         if not norms(missed)[0] < _LEAST_REDUCTION * size[0]:
             return Preconditioner(None, ", without the preconditioner, to find the x of least norm")
 
 
-def inverse_of_modulated(problem: NormalEquations, reg: float) -> RowMap | None:
+def inverse_of_modulated(equations: NormalEquations, reg: float) -> RowMap | None:
     """P W^-1 P^H, if A is a square sum of modulated Toeplitz terms with the preconditioner P."""
-    weights = np.ones(1, problem.precision) if problem.weights is None else problem.weights
-    modulated = None if reg else as_modulated(problem.operator)
+    weights = np.ones(1, equations.precision) if equations.weights is None else equations.weights
+    modulated = None if reg else as_modulated(equations.operator)
     if modulated is None or not weights.all():
         return None
     inverse = modulated.inverse(hermitian=False).product
@@ -90,54 +90,54 @@ def inverse_of_modulated(problem: NormalEquations, reg: float) -> RowMap | None:
 class Preconditioning:
     """Whether a problem can be preconditioned, what that would save, and the preconditioner."""
 
-    def __init__(self, problem: NormalEquations, reg: float) -> None:
-        self.problem = problem
+    def __init__(self, equations: NormalEquations, reg: float) -> None:
+        self.equations = equations
         self.reg = reg
-        toeplitz = problem.operator._as_toeplitz()
+        toeplitz = equations.operator._as_toeplitz()
         self._toeplitz = toeplitz
         self._blocks = toeplitz if toeplitz and toeplitz.has_blocks else None
 
     def applies(self) -> bool:
         """Whether there is a preconditioner, and the solution is unique so that it may be used."""
-        problem = self.problem
-        A = self.problem.operator
+        equations = self.equations
+        A = self.equations.operator
         if not self.reg:
             return False
         if self._blocks:
-            return problem.penalty.is_identity
-        if not (problem.convolutions or A._gram_error):
+            return equations.penalty.is_identity
+        if not (equations.convolutions or A._gram_error):
             return False
-        if problem.penalty.order:  # Its null space holds the constants at most.
+        if equations.penalty.order:  # Its null space holds the constants at most.
             ones = np.ones((1, A.shape[1]), A.dtype)
-            seen = norms(problem.gram._product(ones))[0]
-            return bool(seen > _SEES_CONSTANTS * problem.gram._norm * norms(ones)[0])
-        return problem.penalty.is_identity
+            seen = norms(equations.gram._product(ones))[0]
+            return bool(seen > _SEES_CONSTANTS * equations.gram._norm * norms(ones)[0])
+        return equations.penalty.is_identity
 
     def steps(self, plain_steps: float, log_reduction: float) -> float:
         """The steps that divide the residual by exp(`log_reduction`), as fitted to measured runs.
 
         The preconditioner is wrong only at the edges, and where the weights vary.
         """
-        problem = self.problem
-        form = self._toeplitz or next(iter(problem.convolutions), None)
-        if form and len(problem.operator.dims) == 1 and problem.weights is None:
+        equations = self.equations
+        form = self._toeplitz or next(iter(equations.convolutions), None)
+        if form and len(equations.operator.dims) == 1 and equations.weights is None:
             # In one dimension, each row that an edge cuts short costs about half a step.
             taps = form.stencil.taps.size
             rate = taps**0.3 / 5 if form.is_full else 0.3 + taps / 40
             return 3 + min(1.3 * plain_steps, 2 + log_reduction * rate)
-        reflects = any(form.boundary == "reflect" for form in problem.convolutions)
+        reflects = any(form.boundary == "reflect" for form in equations.convolutions)
         gain = _UNEVEN_GAIN if reflects and not self._is_nearly_even else _USUAL_GAIN
         return 3 + plain_steps / gain
 
     def apply(self, rows: Array) -> Array:
-        if self.problem.dtype.kind == "f":
+        if self.equations.dtype.kind == "f":
             return by_parts(self._inverse, rows)
         return self._inverse(rows)
 
     @cached
     def _inverse(self) -> RowMap:
-        problem = self.problem
-        dims = self.problem.operator.dims
+        equations = self.equations
+        dims = self.equations.operator.dims
         if self._blocks:
             gram = self._blocks.autocorrelation()
             gram.stencil.taps[...] *= self._mean_weight
@@ -145,9 +145,9 @@ class Preconditioning:
             return BlockCirculantPreconditioner(normal.stencil, normal.rows, "chan", definite=True)
 
         stencil = self._normal_stencil()
-        if not problem.convolutions:
+        if not equations.convolutions:
             return CirculantPreconditioner(stencil, dims, "chan", definite=True)
-        boundary = problem.convolutions[0].boundary
+        boundary = equations.convolutions[0].boundary
         if boundary == "wrap" or (boundary == "reflect" and self._is_nearly_even):
             diagonal = ConvolutionForm(stencil, boundary, dims, dims).diagonalised()
             return diagonal.with_gain(reciprocals(diagonal.sizes))
@@ -156,31 +156,31 @@ class Preconditioning:
 
     def _normal_stencil(self) -> Stencil:
         """The stencil of N away from the edges, with the weights replaced by their mean."""
-        if self.problem.convolutions:
+        if self.equations.convolutions:
             stencil = self._autocorrelation
         else:
-            gram = self.problem.gram._as_convolution()
+            gram = self.equations.gram._as_convolution()
             assert gram is not None
             stencil = gram.stencil
-        penalty = self.problem.penalty.stencil
+        penalty = self.equations.penalty.stencil
         assert penalty is not None
         return stencil.plus(penalty.with_taps(self.reg * penalty.taps))
 
     @property
     def is_by_cosines(self) -> bool:
         """Whether the cosine transform takes the place of Fourier's."""
-        forms = self.problem.convolutions
+        forms = self.equations.convolutions
         return bool(forms) and forms[0].boundary == "reflect" and self._is_nearly_even
 
     @property
     def _mean_weight(self) -> float:
-        weights = self.problem.weights
+        weights = self.equations.weights
         return 1.0 if weights is None else float(weights.mean())
 
     @cached
     def _autocorrelation(self) -> Stencil:
         """The sum over the frames, each times its mean weight."""
-        forms, weights = self.problem.convolutions, self.problem.weights
+        forms, weights = self.equations.convolutions, self.equations.weights
         means = [1.0] * len(forms)
         if weights is not None:
             means = weights.reshape(len(forms), -1).mean(axis=1).tolist()

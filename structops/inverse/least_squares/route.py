@@ -19,10 +19,10 @@ _ITERATION_PRODUCTS = 4000
 _NOISE_DOMINATED = 1e4
 
 
-class Request(NamedTuple):
+class LeastSquaresRequest(NamedTuple):
     """What a route needs to know to say whether it applies, and at what cost."""
 
-    problem: NormalEquations
+    equations: NormalEquations
     reg: float  #: In the problem's own scale
     nrhs: int  #: The number of right-hand sides
     method: str
@@ -33,12 +33,12 @@ class Request(NamedTuple):
     @property
     def is_plain_penalty(self) -> bool:
         """Whether the penalty is the identity, or absent."""
-        return not self.reg or self.problem.penalty.is_identity
+        return not self.reg or self.equations.penalty.is_identity
 
 
 class LeastSquaresRoute(Route):
-    def __init__(self, request: Request, cost: float) -> None:
-        self.problem = request.problem
+    def __init__(self, request: LeastSquaresRequest, cost: float) -> None:
+        self.equations = request.equations
         self.reg = request.reg
         self.cost = cost
 
@@ -49,16 +49,16 @@ class LeastSquaresRoute(Route):
         return super().is_ruled_out(findings)
 
     def _time_allowed(self, wait: float) -> float:
-        return max(wait, _ITERATION_PRODUCTS * self.problem.operator._product_cost())
+        return max(wait, _ITERATION_PRODUCTS * self.equations.operator._product_cost())
 
     def limit_dense_time(self) -> None:
         """Keep the planner from picking slow dense algebra for a problem that may need reg."""
         if self.reg or not SHORT_WAIT < self.cost <= self.time_limit:
             return
-        vanishes = Conditioning(self.problem, self.reg).of_vanishing_symbol > _NOISE_DOMINATED**2
+        vanishes = Conditioning(self.equations, self.reg).of_vanishing_symbol > _NOISE_DOMINATED**2
         self.time_limit = self._time_allowed(SHORT_WAIT if vanishes else _LONG_WAIT)
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
         """The routes of this class that apply."""
         raise NotImplementedError

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Self
 
-from structops.inverse.least_squares.route import LeastSquaresRoute, Request
+from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.linalg.condition import least_squares_limit, warning_limit
 from structops.solvers.factorisations.catalogue import factorisations_of
 from structops.solvers.factorisations.checked import CheckedInverse
@@ -19,13 +19,13 @@ class SquareInverse(Factored, LeastSquaresRoute):
     preferred = True
     allows_entrywise = False  # Its x may grow without bound, where that of least norm is wanted.
 
-    def __init__(self, request: Request) -> None:
-        Factored.__init__(self, request.problem.operator, request.method, request.nrhs)
-        self.problem = request.problem
+    def __init__(self, request: LeastSquaresRequest) -> None:
+        Factored.__init__(self, request.equations.operator, request.method, request.nrhs)
+        self.equations = request.equations
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:  # type: ignore[override]
-        A, weights = request.problem.operator, request.problem.weights
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:  # type: ignore[override]
+        A, weights = request.equations.operator, request.equations.weights
         if request.reg or A.shape[0] != A.shape[1] or not A.clinear:
             return
         if weights is not None and not weights.all():
@@ -38,7 +38,7 @@ class SquareInverse(Factored, LeastSquaresRoute):
 
     def condition(self, inverse: CheckedInverse, verified: Verified) -> float:
         """Least squares warns sooner than `solve`, where the factors give only a bound."""
-        limit = least_squares_limit(self.problem.precision)
+        limit = least_squares_limit(self.equations.precision)
         if limit < verified.condition < warning_limit(self.operator.dtype):
             return inverse.estimated_condition()
         return verified.condition

@@ -19,33 +19,33 @@ class ToeplitzNormal(FactoredNormal):
         raise NotImplementedError
 
     @classmethod
-    def costs(cls, problem: NormalEquations, reg: float) -> Costs | None:
-        if not _has_toeplitz_gram(problem) or (reg and not problem.penalty.is_identity):
+    def costs(cls, equations: NormalEquations, reg: float) -> Costs | None:
+        if not _has_toeplitz_gram(equations) or (reg and not equations.penalty.is_identity):
             return None
-        factorisation = cls.factorisation(_gram(problem))  # reg does not change the cost.
+        factorisation = cls.factorisation(_gram(equations))  # reg does not change the cost.
         return Costs(setup=factorisation.cost_of(1) + _OVERHEAD, solve=factorisation.solve_cost)
 
-    def factor(self, problem: NormalEquations) -> RowMap:
-        return self.factorisation(_gram(problem).plus_identity(self.reg)).factor().solve
+    def factor(self, equations: NormalEquations) -> RowMap:
+        return self.factorisation(_gram(equations).plus_identity(self.reg)).factor().solve
 
 
-def _has_toeplitz_gram(problem: NormalEquations) -> bool:
-    if problem.weighted_frames:
-        return problem.gram._as_toeplitz() is not None
-    form = problem.operator._as_toeplitz()
-    return form is not None and form.is_full and problem.weights is None
+def _has_toeplitz_gram(equations: NormalEquations) -> bool:
+    if equations.weighted_frames:
+        return equations.gram._as_toeplitz() is not None
+    form = equations.operator._as_toeplitz()
+    return form is not None and form.is_full and equations.weights is None
 
 
-def _gram(problem: NormalEquations) -> ToeplitzForm:
+def _gram(equations: NormalEquations) -> ToeplitzForm:
     """A^H W A. The operator may have worked it out already, for its products."""
-    if known := problem.gram._as_toeplitz():
+    if known := equations.gram._as_toeplitz():
         return known
-    form = problem.operator._as_toeplitz()
+    form = equations.operator._as_toeplitz()
     assert form is not None
     return form.autocorrelation()
 
 
-class Levinson(ToeplitzNormal):
+class LevinsonNormal(ToeplitzNormal):
     name = toeplitz.Levinson.name
     because = "Toeplitz, so Levinson's recursion inverts them"
 
@@ -54,7 +54,7 @@ class Levinson(ToeplitzNormal):
         return toeplitz.Levinson(normal)
 
 
-class Schur(ToeplitzNormal):
+class SchurNormal(ToeplitzNormal):
     name = toeplitz.Schur.name
     because = "Toeplitz, so Schur doubling inverts them in O(n log^2 n) time"
 
@@ -63,7 +63,7 @@ class Schur(ToeplitzNormal):
         return toeplitz.Schur(normal)
 
 
-class BandedToeplitz(ToeplitzNormal):
+class BandedToeplitzNormal(ToeplitzNormal):
     name = elimination.Banded.name
     because = "banded and Toeplitz, so Cholesky takes linear time"
     stable = True

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from typing import Self
 
+import numpy as np
+
 from structops.fft.scrambled import PERIODIC_POINTS
 from structops.inverse.least_squares.filtering import Filtering
-from structops.inverse.least_squares.route import Request
+from structops.inverse.least_squares.route import LeastSquaresRequest
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
+from structops.linalg.spectral.stacked import StackedDiagonal
 from structops.linalg.spectral.tikhonov import Filtered, tikhonov
 from structops.solvers.factorisations.diagonalising import CosineFactorisation, FourierFactorisation
 from structops.support.arrays import Array
 from structops.support.caching import cached
 
 
-class Transform(Filtering):
+class TransformFiltering(Filtering):
     """It takes its name and its explanation from the factorisation by the same transform."""
 
     dominant = True
@@ -23,12 +26,12 @@ class Transform(Filtering):
         return FourierFactorisation.name, CosineFactorisation.name
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
-        problem = request.problem
-        form = problem.operator._as_diagonalised()
-        if form is None or problem.weights is not None:
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
+        equations = request.equations
+        form = equations.operator._as_diagonalised()
+        if form is None or equations.weights is not None:
             return
-        if request.reg and not problem.penalty.commutes_with(problem.operator):
+        if request.reg and not equations.penalty.commutes_with(equations.operator):
             return
         # One transform for the kernel, and for each row two to solve and one to check.
         route = cls(request, cost=(1 + 3 * request.nrhs) * form.transform_cost)
@@ -39,7 +42,7 @@ class Transform(Filtering):
         yield route
 
     def decompose(self) -> FourierDiagonal | CosineDiagonal:
-        form = self.problem.double.operator._as_diagonalised()
+        form = self.equations.double.operator._as_diagonalised()
         assert form is not None
         return form.decompose()
 
@@ -50,7 +53,7 @@ class Transform(Filtering):
 
     @cached
     def penalty_eigenvalues(self) -> Array | float:
-        return self.problem.double.penalty.eigenvalues(self._basis)
+        return self.equations.double.penalty.eigenvalues(self._basis)
 
     def filtered(self, y: Array) -> Filtered:
         same_field = self._basis.real == (y.dtype.kind == "f")
@@ -58,3 +61,41 @@ class Transform(Filtering):
             return super().filtered(y)
         penalties = self.reg * self.penalty_eigenvalues if self.reg else 0.0
         return tikhonov(self._basis, y, self.denominators.values, penalties)
+
+
+class FramesFiltering(Filtering):
+    dominant = True
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        return TransformFiltering.names()
+
+    @classmethod
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
+        equations = request.equations
+        frames = equations.weighted_frames
+        if frames is None or not frames.is_diagonalised:
+            return
+        form = equations.gram._as_diagonalised()
+        if form is None or (request.reg and not equations.penalty.commutes_with(equations.gram)):
+            return
+        # One transform for each kernel, and for each row one to solve and two to check.
+        transforms = frames.frame_count * (1 + 3 * request.nrhs)
+        route = cls(request, cost=transforms * form.transform_cost)
+        route.name = form.transform
+        route.explanation = f"The {form.transform.upper()} diagonalises every frame's convolution"
+        yield route
+
+    def decompose(self) -> StackedDiagonal:
+        frames = self.equations.double.weighted_frames
+        assert frames is not None
+        return StackedDiagonal([form.diagonalised() for form in frames.convolutions])
+
+    @cached
+    def penalty_eigenvalues(self) -> Array | float:
+        assert isinstance(self.svd, StackedDiagonal)
+        return self.equations.double.penalty.eigenvalues(self.svd.basis)
+
+    def weighted(self, y: Array) -> Array:
+        weights = self.equations.double.weights
+        return y if weights is None else y * np.sqrt(weights)

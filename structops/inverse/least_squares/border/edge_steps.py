@@ -69,42 +69,42 @@ _POWERS = {
 }
 
 
-def has_thin_border(problem: NormalEquations, reg: float) -> bool:
+def has_thin_border(equations: NormalEquations, reg: float) -> bool:
     """Whether the problem differs from a well-posed periodic one only near its edges."""
-    form, penalty = problem.convolution, problem.penalty
+    form, penalty = equations.convolution, equations.penalty
     if form is None or len(form.dims) == 1 or form.boundary == "wrap":
         return False
-    if problem.weights is not None or not reg:
+    if equations.weights is not None or not reg:
         return False
-    if not (penalty.is_identity or (penalty.order and is_blur(problem.operator))):
+    if not (penalty.is_identity or (penalty.order and is_blur(equations.operator))):
         return False
     sides = zip(form.stencil.taps.shape, form.dims, form.dimsd)
     if any(min(n, m) < max(taps, _SHORTEST_AXIS) for taps, n, m in sides):
         return False
-    return 0 < problem.operator._norm**2 < _LARGEST_CONDITION * reg
+    return 0 < equations.operator._norm**2 < _LARGEST_CONDITION * reg
 
 
 def steps_with_edges(
-    problem: NormalEquations, reg: float, condition: float, tolerance: float, *, by_cosines: bool
+    equations: NormalEquations, reg: float, condition: float, tolerance: float, *, by_cosines: bool
 ) -> Steps:
     """For a problem that `has_thin_border`, given an estimate of the condition number of N.
 
     `by_cosines` says whether the cosine transform preconditions conjugate gradients.
     """
-    assert problem.convolution is not None
-    kind: str = "unknown" if problem.is_wide else problem.convolution.boundary
+    assert equations.convolution is not None
+    kind: str = "unknown" if equations.is_wide else equations.convolution.boundary
     if by_cosines:
         kind = "reflect, by cosines"
-    traits = _traits(problem, reg, condition)
+    traits = _traits(equations, reg, condition)
     digits = math.log(min(max(tolerance, EPS), 0.1)) / math.log(_FITTED_TOLERANCE)
     border, cg = (digits * math.exp(np.dot(powers, traits)) for powers in _POWERS[kind])
-    if problem.convolution.boundary == "reflect":
+    if equations.convolution.boundary == "reflect":
         cg *= _MIRRORED_STEP
     return Steps(border, cg)
 
 
-def _traits(problem: NormalEquations, reg: float, condition: float) -> _Traits:
-    form, penalty = problem.convolution, problem.penalty
+def _traits(equations: NormalEquations, reg: float, condition: float) -> _Traits:
+    form, penalty = equations.convolution, equations.penalty
     assert form is not None and penalty.stencil is not None
     kernel = form.stencil.with_taps(in_double(form.stencil.taps))
     lengths = tuple(

@@ -12,10 +12,10 @@ import numpy as np
 from structops.inverse.least_squares.border.edge_steps import has_thin_border
 from structops.inverse.least_squares.border.equations import BorderSystem
 from structops.inverse.least_squares.border.torus import Torus, rings_of
-from structops.inverse.least_squares.conjugate_gradients import ConjugateGradients
+from structops.inverse.least_squares.conjugate_gradients import NormalCg
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.normal_iteration import Result, Solver
-from structops.inverse.least_squares.route import Request
+from structops.inverse.least_squares.route import LeastSquaresRequest
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Iteration, Observer
 from structops.linalg.system import System
@@ -58,11 +58,11 @@ _FOR_EACH_EARLIER_STEP = _Work(samples=5e-10)
 _OUTER_STEPS, _RESIDUAL_STEPS = 1.3, 3
 
 
-class Border(ConjugateGradients):
+class Border(NormalCg):
     name = "border"
     explanation = "The FFT solves a periodic problem, and GMRES on its border restores the edges"
 
-    def __init__(self, request: Request, torus: Torus) -> None:
+    def __init__(self, request: LeastSquaresRequest, torus: Torus) -> None:
         super().__init__(request)
         self.preconditioning = None
         self._torus = torus
@@ -73,17 +73,17 @@ class Border(ConjugateGradients):
         self.cost = self._seconds(work, request.nrhs)
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
-        problem = request.problem
-        if not has_thin_border(problem, request.reg):
+    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
+        equations = request.equations
+        if not has_thin_border(equations, request.reg):
             return
-        form, penalty = problem.convolution, problem.penalty.stencil
+        form, penalty = equations.convolution, equations.penalty.stencil
         assert form is not None and penalty is not None
         is_mirrored = form.boundary == "reflect"
         rings = rings_of(form.stencil, form.dims, form.dimsd, is_mirrored, penalty.reach)
         torus = Torus(rings, form.stencil, penalty.reach)
         entries = int(_work(torus).entries)
-        if entries and fits((entries,), np.result_type(problem.dtype, float)):
+        if entries and fits((entries,), np.result_type(equations.dtype, float)):
             yield cls(request, torus)
 
     def _seconds(self, work: _Work, nrhs: int) -> float:
@@ -95,24 +95,24 @@ class Border(ConjugateGradients):
         orthogonalising = steps**2 / 2 * seconds(_FOR_EACH_EARLIER_STEP)
         total = seconds(_SETUP) + (steps + _OUTER_STEPS) * step
         total += nrhs * (seconds(_TRANSFORMS_FOR_EACH) + orthogonalising)
-        if self.problem.dtype.kind == "c":
+        if self.equations.dtype.kind == "c":
             total *= 2
         return total + _RESIDUAL_STEPS * self.step_cost
 
     def _system(self, dtype: np.dtype) -> BorderSystem:
         """For real or for complex data."""
         if dtype not in self._systems:
-            problem, gain = self.problem.double, self.problem.operator._norm
-            assert problem.convolution is not None and problem.penalty.stencil is not None
-            kernel = problem.convolution.stencil
+            equations, gain = self.equations.double, self.equations.operator._norm
+            assert equations.convolution is not None and equations.penalty.stencil is not None
+            kernel = equations.convolution.stencil
             kernel = kernel.with_taps(kernel.taps.astype(dtype) / gain)
-            penalty = problem.penalty.stencil.times(self.reg / gain**2)
+            penalty = equations.penalty.stencil.times(self.reg / gain**2)
             self._systems[dtype] = BorderSystem(kernel, penalty, self._torus)
         return self._systems[dtype]
 
-    def _iteration(self, problem: NormalEquations, attempt: Attempt) -> Solver:
-        border = self._system(np.result_type(problem.dtype, attempt.y, float))
-        return _Refinement(border, problem.double, self.reg)
+    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> Solver:
+        border = self._system(np.result_type(equations.dtype, attempt.y, float))
+        return _Refinement(border, equations.double, self.reg)
 
 
 def _work(torus: Torus) -> _Work:
@@ -133,11 +133,11 @@ def _work(torus: Torus) -> _Work:
 class _Refinement:
     """Each cycle solves for a correction on the border. The true residual judges it."""
 
-    def __init__(self, border: BorderSystem, problem: NormalEquations, reg: float) -> None:
+    def __init__(self, border: BorderSystem, equations: NormalEquations, reg: float) -> None:
         self._border = border
-        self._product = problem.normal_product(reg)
-        self._norm = problem.normal_norm(reg)
-        self._gain = problem.operator._norm
+        self._product = equations.normal_product(reg)
+        self._norm = equations.normal_norm(reg)
+        self._gain = equations.operator._norm
         # Rounding in the periodic inverse lets a cycle reduce the residual by about this factor.
         self._reachable = EPS * self._norm / reg
         self._caution = 1.0

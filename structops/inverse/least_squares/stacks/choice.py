@@ -30,7 +30,7 @@ class Stacked(NamedTuple):
 
 def solve_stack(
     kernels: ItemsForm,
-    problem: NormalEquations,
+    equations: NormalEquations,
     reg: float,
     run: Run,
     *,
@@ -43,7 +43,7 @@ def solve_stack(
     Row k has the kernel `numbers[k]` and the weights `weights[k]`. `problem` is that of the first
     kernel, which stands for all in the costs.
     """
-    route, reason = _choice(kernels, problem, reg, len(y), run, is_weighted=weights is not None)
+    route, reason = _choice(kernels, equations, reg, len(y), run, is_weighted=weights is not None)
     if route is None:
         return None
     x, is_solved, residuals, errors, objectives = route.solve(numbers, y, weights)
@@ -67,7 +67,7 @@ def solve_stack(
 
 def plan_stack(
     kernels: ItemsForm,
-    problem: NormalEquations,
+    equations: NormalEquations,
     reg: float,
     nrhs: int,
     run: Run,
@@ -76,9 +76,9 @@ def plan_stack(
 ) -> Plan:
     """The plan for the whole batch. `problem` is that of the first kernel, which stands for all."""
     count, item_count = kernels.stack.item_count, nrhs * len(kernels.numbers)
-    alone = LeastSquaresPlanner(problem, reg, item_count // count, run).plan()
+    alone = LeastSquaresPlanner(equations, reg, item_count // count, run).plan()
     alternatives = [one._replace(cost=count * (one.cost + _PLANNING)) for one in alone.alternatives]
-    route, reason = _choice(kernels, problem, reg, item_count, run, is_weighted=is_weighted)
+    route, reason = _choice(kernels, equations, reg, item_count, run, is_weighted=is_weighted)
     if route is None:
         reason = f"Each kernel is planned alone. For the first: {alone.reason}"
         return Plan(alone.method, alone.direct, reason, tuple(alternatives))
@@ -89,7 +89,7 @@ def plan_stack(
 
 def _choice(
     kernels: ItemsForm,
-    problem: NormalEquations,
+    equations: NormalEquations,
     reg: float,
     item_count: int,
     run: Run,
@@ -98,15 +98,15 @@ def _choice(
 ) -> tuple[StackRoute | None, str]:
     """The route for all items at once and the reason for it, if it beats one kernel at a time."""
     stack = kernels.stack
-    penalty = problem.penalty.widened()
-    if stack.item_count < _FEWEST_KERNELS or not problem.clinear or penalty.dtype.kind == "c":
+    penalty = equations.penalty.widened()
+    if stack.item_count < _FEWEST_KERNELS or not equations.clinear or penalty.dtype.kind == "c":
         return None, ""
-    tolerance = problem.tolerance(run.rtol)
-    request = StackRequest(stack, penalty, reg / problem.penalty.scale**2, is_weighted, tolerance)
+    tolerance = equations.tolerance(run.rtol)
+    request = StackRequest(stack, penalty, reg / equations.penalty.scale**2, is_weighted, tolerance)
     route = cheapest_stack_route(request, run.method)
     if route is None:
         return None, ""
-    rival = LeastSquaresPlanner(problem, reg, item_count // stack.item_count, Run()).order[0]
+    rival = LeastSquaresPlanner(equations, reg, item_count // stack.item_count, Run()).order[0]
     together, apart = item_count * route.cost, stack.item_count * (rival.cost + _PLANNING)
     if together > apart and run.method != route.name:
         return None, ""
