@@ -188,9 +188,8 @@ def _unchecked(A: Structured, y: Array, method: str) -> Answer:
     answer = Factored(A, named, len(y)).solve_unchecked(y)
     with np.errstate(all="ignore"):
         x = in_precision(answer.x, y.dtype)
-    return answer._replace(
-        x=x, reason=f"{answer.reason} The matrix is singular, so x is unchecked."
-    )
+    explanation = f"{answer.explanation}. The matrix is singular, so x is unchecked"
+    return answer._replace(x=x, explanation=explanation)
 
 
 def _rounded(answer: Answer, A: Structured, y: Array) -> Answer:

@@ -19,6 +19,7 @@ from scipy.sparse import sparray
 
 from structops.linalg.factors import Factors, Slogdet
 from structops.linalg.probing import RowProduct
+from structops.linalg.refinement import RefinedRows, Rows, refine_rows
 from structops.support.arrays import EPS, Array, probes, ratio, safe_norms
 
 # Refinement stops at this backward error of the entries, or after this many steps.
@@ -48,56 +49,56 @@ def _times(matrix: Array | sparray, x: Array, adjoint: bool) -> Array:
 
 
 class EntrywiseInverse(Factors):
-    """The `factors` of an n x n matrix, refined against its `entries`."""
+    """The `factors` of an n x n matrix, refined against its `entries`.
+
+    Unless the `condition` under the best scaling is given, it is found as the spectral radius,
+    whose eigenvector `x_sizes` has the typical sizes of the entries of x.
+    """
 
     stable_determinant = True
 
-    def __init__(self, factors: Factors, entries: Entries, n: int) -> None:
+    def __init__(self, factors: Factors, entries: Entries, n: int, condition: float = 0.0) -> None:
         self.factors = factors
         self.entries = entries
         self.size = n
         self.real = factors.real
+        self.scaled_condition = condition
+        if not condition:
+            self.scaled_condition, self.x_sizes = self._spectral_radius()
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
-        x = self.factors.solve(b, adjoint)
-        r, error = self.residual(b, x, adjoint)
-        for _ in range(_MOST_STEPS):
-            if error <= _TARGET:
-                break
-            better = x + self.factors.solve(r, adjoint)
-            r, new_error = self.residual(b, better, adjoint)
-            if not new_error < error:
-                break
-            x, error = better, new_error
-        return x
+        def step(rows: Rows, last: RefinedRows) -> RefinedRows:
+            return self._measured(b[rows], last.x + self.factors.solve(last.r, adjoint), adjoint)
 
-    def residual(self, b: Array, x: Array, adjoint: bool) -> tuple[Array, float]:
-        """b - A x, and the largest relative change to an entry of A or b that makes x exact."""
+        first = self._measured(b, self.factors.solve(b, adjoint), adjoint)
+        return refine_rows(first, step, _TARGET, contraction=1, most_steps=_MOST_STEPS)[0].x
+
+    def _measured(self, b: Array, x: Array, adjoint: bool) -> RefinedRows:
+        """x with its residuals, and its componentwise backward errors max |r| / (S |x| + |b|)."""
         r = b - self.entries.product(x, adjoint)
-        return r, float(ratio(np.abs(r), self._term_sizes(b, x, adjoint)).max())
+        return RefinedRows(x, r, ratio(np.abs(r), self._term_sizes(b, x, adjoint)).max(axis=1))
 
     def _term_sizes(self, b: Array, x: Array, adjoint: bool) -> Array:
         return self.entries.size_product(np.abs(x), adjoint) + np.abs(b)
 
     def sensitivity(self, b: Array, x: Array, adjoint: bool) -> float:
-        r, _ = self.residual(b, x, adjoint)
+        r = b - self.entries.product(x, adjoint)
         uncertainty = np.abs(r) / EPS + self._term_sizes(b, x, adjoint)
         errors = [self.factors.solve(uncertainty * p, adjoint) for p in probes(2, self.size)]
         worst = float(ratio(np.maximum(*map(safe_norms, errors)), safe_norms(x)).max())
         return math.inf if math.isnan(worst) else worst
 
-    def spectral_radius(self) -> tuple[float, Array]:
+    def _spectral_radius(self) -> tuple[float, Array]:
         """The spectral radius of |A^-1| S, within a small factor, and its eigenvector.
 
-        The eigenvector has the typical sizes of the entries of x. Where the solves fall short of
-        full accuracy, the radius is larger by as much.
+        Where the solves fall short of full accuracy, the radius is larger by as much.
         """
         sizes = np.ones(self.size)
         radius = math.inf
         for _ in range(_POWER_STEPS):
             b = self.entries.size_product(sizes[None], adjoint=False) * probes(_SAMPLES, self.size)
             x = self.solve(b)
-            _, backward_error = self.residual(b, x, adjoint=False)
+            backward_error = float(self._measured(b, x, adjoint=False).errors.max())
             image = np.abs(x).mean(axis=0)
             if not (image.max() < math.inf and image.min() > 0):
                 break

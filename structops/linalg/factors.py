@@ -76,6 +76,18 @@ class Factors(ABC):
         return by_parts(lambda rows: self._solve(rows, adjoint), b)
 
 
+class NanFactors(Factors):
+    """What is left when elimination meets a pivot of exactly zero: every solution is NaN."""
+
+    real = True
+
+    def _solve(self, b: Array, adjoint: bool) -> Array:
+        return np.full_like(b, np.nan)
+
+    def slogdet(self) -> Slogdet:
+        return Slogdet(0.0, -math.inf)
+
+
 class Derived(Factors):
     """The factors of a matrix that is made from another one without changing its condition."""
 

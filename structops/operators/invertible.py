@@ -7,7 +7,6 @@ from structops.linalg.factors import Slogdet
 from structops.operators.interface import Interface
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.factorisation import is_dense_only
 from structops.structure.modulated import ONES, ModulatedTerm
 from structops.structure.queries import stored_diagonal, widened
 from structops.support.arrays import Array, in_double
@@ -61,12 +60,16 @@ class Invertible(Interface):
         """The checked inverse, unless "auto" would have nothing but the dense matrix to go on."""
         if not (isinstance(method, str) and method == "auto"):
             check_option(method, "method", ("auto", "direct", *factorisation_names()))
-        self._require_square(purpose)
+        if purpose == "slogdet":
+            self._require_square(purpose, advice="A.gram() is square, and has a determinant")
+        else:
+            self._require_square(purpose)
         inverse = checked_inverse(self, method)
-        if inverse.choice == "auto" and is_dense_only(inverse.factorisations):
+        if inverse.choice == "auto" and not inverse.is_structured:
+            iterate = "" if purpose == "slogdet" else "solve(A, b), which iterates, or "
             raise NotImplementedError(
-                f"{self!r} has no fast direct factorisation; use solve(A, b), which iterates, "
-                f"or {purpose}(method='dense') if the matrix is small"
+                f"{self!r} has no fast direct factorisation; use {iterate}"
+                f"{purpose}(method='dense') if the matrix is small"
             )
         return inverse
 

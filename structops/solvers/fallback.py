@@ -7,16 +7,22 @@ There are two kinds of method, because they are kept for different lengths of ti
 - A *route* takes the data of one call to its answer, through a factorisation or by iterating. It
   is chosen for that call's number of right-hand sides and its tolerance.
 
-Both are a `Method`, and both fall back by `first_success`.
+Both are a `Method`, and both are chosen in the same three steps: sort those that apply by cost,
+keep the `candidates` that the user's `method` allows, and run them until the `first_success`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from numpy.linalg import LinAlgError
 
-from structops.support.errors import Breakdown, NotPositiveDefinite, SingularMatrixError
+from structops.support.errors import (
+    Breakdown,
+    NotPositiveDefinite,
+    SingularMatrixError,
+    SolverError,
+)
 
 #: A fallback that is expected to take longer than this many seconds runs only if it is named.
 TIME_LIMIT = 600.0
@@ -24,24 +30,32 @@ TIME_LIMIT = 600.0
 ILL_POSED = 1e7
 
 
+class Failure(NamedTuple):
+    """One failed attempt. The error itself is not kept, as its traceback holds large arrays."""
+
+    method: "Method"
+    error_type: type[Exception]
+    evidence: str  #: Such as "a leading principal minor is singular"
+
+    def __str__(self) -> str:
+        return f"{self.method} failed ({self.evidence})"
+
+
 @dataclass
 class Findings:
     """What the failed attempts on one problem have shown about it."""
 
-    #: A clause for each attempt, such as "schur failed (a leading principal minor is singular)".
-    failures: tuple[str, ...] = ()
+    failures: tuple[Failure, ...] = ()
     #: The condition number is at least this, unless the matrix is exactly singular.
     condition: float = 0.0
     singular: bool = False
     indefinite: bool = False
-    out_of_memory: bool = False
 
     def record(self, method: "Method", error: LinAlgError | MemoryError) -> None:
-        cause = str(error).split("; use lstsq")[0]  # Leave out the advice to the user.
-        self.failures += (f"{method} failed ({cause})",)
+        evidence = error.evidence if isinstance(error, SolverError) else str(error)
+        self.failures += (Failure(method, type(error), evidence),)
         self.singular |= isinstance(error, SingularMatrixError)
         self.indefinite |= isinstance(error, NotPositiveDefinite)
-        self.out_of_memory |= isinstance(error, MemoryError)
         if isinstance(error, Breakdown):
             self.condition = max(self.condition, error.condition)
 
@@ -57,6 +71,12 @@ class Method:
     cost: float
     #: Whether it is of no use on a singular matrix.
     needs_full_rank = True
+    #: Whether it may run without being asked for by name.
+    automatic = True
+
+    def is_affordable(self, seconds: float) -> bool:
+        """Whether it may run unasked, where no method should take longer than this."""
+        return self.cost <= seconds
 
     def is_ruled_out(self, findings: Findings) -> bool:
         """Whether earlier failures show that it would fail too."""
@@ -68,6 +88,13 @@ class Method:
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
 Result = TypeVar("Result")
+
+
+def candidates(methods: Iterable[AnyMethod], choice: str, seconds: float) -> list[AnyMethod]:
+    """The methods that the user named as `choice` or, for "auto", those that may run unasked."""
+    if choice == "auto":
+        return [method for method in methods if method.automatic and method.is_affordable(seconds)]
+    return [method for method in methods if method.name == choice]
 
 
 def first_success(

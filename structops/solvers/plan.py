@@ -1,8 +1,9 @@
-"""The planner's choice, as users see it."""
+"""The planner's decision as a record, and the words in which users see it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from structops.solvers.fallback import Failure, Method
 from structops.support.progress import duration
 
 
@@ -12,6 +13,32 @@ class Alternative(NamedTuple):
     method: str
     direct: bool
     cost: float  #: The estimated time in seconds, on the machine that the constants come from
+
+
+class Decision(NamedTuple):
+    """Why one method ran and not another. Its `str` is the sentence for `Solution.reason`."""
+
+    ground: Literal["named", "preconditioner", "dominant", "alone", "cheapest", "fallback"]
+    #: If it was the cheapest, the method itself and the runner-up
+    compared: tuple[Method, ...] = ()
+    #: If it was a fallback, the attempts before it
+    failures: tuple[Failure, ...] = ()
+
+    def __str__(self) -> str:
+        if self.ground == "fallback":
+            return f"It took over when {', and '.join(map(str, self.failures))}."
+        if self.ground == "cheapest":
+            chosen, runner_up = self.compared
+            return (
+                f"Its time was estimated at {duration(chosen.cost)}, against "
+                f"{duration(runner_up.cost)} for {runner_up.name}."
+            )
+        return {
+            "named": "That method was asked for by name.",
+            "preconditioner": "It went first because a preconditioner was given.",
+            "dominant": "No other route comes close.",
+            "alone": "No other route is feasible.",
+        }[self.ground]
 
 
 @dataclass(frozen=True, repr=False)

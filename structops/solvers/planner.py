@@ -11,19 +11,19 @@ from dataclasses import replace
 
 from numpy.linalg import LinAlgError
 
-from structops.solvers.fallback import ILL_POSED, TIME_LIMIT, Findings, first_success
-from structops.solvers.plan import Alternative, Plan
+from structops.solvers.fallback import ILL_POSED, TIME_LIMIT, Findings, candidates, first_success
+from structops.solvers.plan import Alternative, Decision, Plan
 from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import Run
 from structops.support.arrays import Array
 from structops.support.errors import Breakdown, SingularMatrixError
-from structops.support.progress import duration, shown_on
+from structops.support.progress import shown_on
 
 
 class Planner:
     """The routes that `method` allows, in the order in which they will be tried.
 
-    It can solve many times, and its routes keep their factors in between. With `iterates_first`,
+    A planner can solve many times, and its routes keep their factors. With `iterates_first`,
     the direct routes only take over from the iterations, whatever their costs.
     """
 
@@ -55,7 +55,7 @@ class Planner:
             # Of two routes that run the same method, the one to be tried first stands for both.
             if route.automatic and route.cost < math.inf and route.name not in alternatives:
                 alternatives[route.name] = Alternative(route.name, route.direct, route.cost)
-        reason = f"{first.explanation}. {self._why_chosen(first)}"
+        reason = f"{first.explanation}. {self.decision_for(first)}"
         return Plan(first.name, first.direct, reason, tuple(alternatives.values()))
 
     def solve(self, y: Array, start: Array | None, run: Run) -> Answer:
@@ -70,18 +70,12 @@ class Planner:
         return [other for other in self._allowed(self._all_routes()) if other is not route]
 
     def _allowed(self, routes: list[Route]) -> list[Route]:
-        """Those of the routes that `method` allows. It raises if a named method has none."""
-        feasible = [route for route in routes if not route.direct or route.cost <= TIME_LIMIT]
-        if self.method == "auto":
-            quick = (
-                route for route in feasible if not route.direct or route.cost <= route.time_limit
-            )
-            return [route for route in quick if route.automatic]
+        """The routes that `method` allows. Raise if the user asked for one that is not there."""
         if self.method == "direct":
-            order = [route for route in feasible if route.direct]
+            order = [route for route in routes if route.direct and route.cost <= TIME_LIMIT]
         else:
-            order = [route for route in routes if route.name == self.method]
-        if order:
+            order = candidates(routes, self.method, TIME_LIMIT)
+        if order or self.method == "auto":
             return order
         names = dict.fromkeys(route.name for route in routes if route.cost < math.inf)
         others = f"those that can be named are {', '.join(map(repr, names))}"
@@ -89,30 +83,16 @@ class Planner:
             raise LinAlgError(f"method 'direct' finds no feasible route here; {others}")
         raise ValueError(f"method {self.method!r} does not apply to this problem; {others}")
 
-    def explained(self, answer: Answer, route: Route, findings: Findings) -> Answer:
-        """The answer, with a sentence added to its reason on why this route was the one to run."""
-        if findings.failures:
-            why = f"It took over when {', and '.join(findings.failures)}."
-        elif answer.method != route.name:  # It fell back within itself, and has said so.
-            return answer
-        else:
-            why = self._why_chosen(route)
-        return answer._replace(reason=f"{answer.reason} {why}")
-
-    def _why_chosen(self, route: Route) -> str:
+    def decision_for(self, route: Route) -> Decision:
+        """Why the route goes first."""
         if self.method not in ("auto", "direct"):
-            return "That method was asked for by name."
+            return Decision("named")
         if self.iterates_first:
-            return "It went first because a preconditioner was given."
+            return Decision("preconditioner")
         if route.dominant:
-            return "No other route comes close."
+            return Decision("dominant")
         runner_up = next((other for other in self.order if other.name != route.name), None)
-        if runner_up is None:
-            return "No other route is feasible."
-        return (
-            f"That should take {duration(route.cost)}, against {duration(runner_up.cost)} for "
-            f"{runner_up.name}."
-        )
+        return Decision("cheapest", (route, runner_up)) if runner_up else Decision("alone")
 
 
 class _Call:
@@ -134,13 +114,20 @@ class _Call:
 
         is_final = (answer.converged and not answer.doubt) or steps == self.run.maxiter
         if is_final or not self._could_be_bettered(answer):
-            return self.planner.explained(answer, route, self.findings)
+            return answer._replace(decision=self._decision(answer, route))
         if direct := [other for other in self._remaining(answer.condition) if other.direct]:
             # Should they all fail, the iteration goes on from where it is, without a budget.
             self.queue[:] = [*direct, route]
             self.start = answer.x
         cause = answer.doubt or f"it had not converged after {steps} steps"
         raise Breakdown(cause, answer.condition)
+
+    def _decision(self, answer: Answer, route: Route) -> Decision | None:
+        """Why the answer's method ran. A route may have fallen back among methods of its own."""
+        failures = self.findings.failures + (answer.decision.failures if answer.decision else ())
+        if failures:
+            return Decision("fallback", failures=failures)
+        return self.planner.decision_for(route) if answer.method == route.name else None
 
     def _solved_by(self, route: Route) -> Answer:
         budget = next((other.cost for other in self._remaining() if other.direct), math.inf)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from structops.solvers.fallback import TIME_LIMIT, Findings, Method
+from structops.solvers.plan import Decision
 from structops.solvers.run import Run
 from structops.support.arrays import Array
 
@@ -23,7 +24,7 @@ class Answer(NamedTuple):
     x: Array
     method: str
     direct: bool
-    reason: str  #: What the route did. The planner adds why it was chosen
+    explanation: str  #: What the route did, as a sentence without its full stop
     residuals: Array  #: The norm of A x - y for each row
     #: The backward error of each, ||b - M x|| / (||M|| ||x|| + ||b||). For least squares, M x = b
     #: stands for the normal equations.
@@ -33,14 +34,18 @@ class Answer(NamedTuple):
     #: Why a direct route should take over from a converged iteration, if there is one
     doubt: str = ""
     objective: float = 0.0  #: The value of what was minimised, over all rows
+    decision: Decision | None = None  #: Why this method ran, which the planner fills in
+
+    @property
+    def reason(self) -> str:
+        """The text of `Solution.reason`: what the route did, and why it was the one to run."""
+        return f"{self.explanation}. {self.decision or ''}".rstrip()
 
 
 class Route(Method):
     """A method that takes the data of one call to its answer."""
 
     direct = True
-    #: Whether the planner may pick it without being asked for it by name.
-    automatic = True
     #: Whether it is so much more accurate than the other direct routes that it goes before them.
     preferred = False
     #: Whether it needs no fallback, and is so cheap that costing the others would take as long.
@@ -52,6 +57,10 @@ class Route(Method):
     def names(cls) -> tuple[str, ...]:
         """Every name that a route of this class can have."""
         return (cls.name,)
+
+    def is_affordable(self, seconds: float) -> bool:
+        """An iteration is always affordable, because it gives up when its budget is spent."""
+        return not self.direct or (self.cost <= seconds and self.cost <= self.time_limit)
 
     def solve(self, attempt: Attempt) -> Answer:
         """Solve for each row of the data, or raise a `LinAlgError` that says what went wrong.
@@ -71,5 +80,5 @@ class Route(Method):
         detail: str = "",
     ) -> Answer:
         """An answer in this route's name. `detail` continues the sentence of its explanation."""
-        reason = f"{self.explanation}{detail}."
-        return Answer(x, self.name, self.direct, reason, residuals, errors, converged, condition)
+        story = self.explanation + detail
+        return Answer(x, self.name, self.direct, story, residuals, errors, converged, condition)

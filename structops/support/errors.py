@@ -19,7 +19,23 @@ Result = TypeVar("Result")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-class SingularMatrixError(LinAlgError):
+class SolverError(LinAlgError):
+    """A failure to solve. Its message is the `evidence`, followed by any `advice` to the user."""
+
+    def __init__(self, *evidence: object, advice: str = "") -> None:
+        super().__init__(*evidence)
+        self.advice = advice
+
+    @property
+    def evidence(self) -> str:
+        """What went wrong. If another method takes over, only this is reported."""
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return f"{self.evidence}; {self.advice}" if self.advice else self.evidence
+
+
+class SingularMatrixError(SolverError):
     """The matrix is singular to working precision; `lstsq` still has an answer."""
 
 
@@ -27,7 +43,7 @@ class ConvergenceWarning(RuntimeWarning):
     """An iteration stopped short of its tolerance; the result is its last iterate."""
 
 
-class Breakdown(LinAlgError):
+class Breakdown(SolverError):
     """One method failed on this matrix. Another may succeed.
 
     `condition` is what the failure showed the condition number to be at least, if anything.
@@ -44,8 +60,8 @@ class NotPositiveDefinite(Breakdown):
 
 def singular(evidence: str) -> SingularMatrixError:
     return SingularMatrixError(
-        f"the matrix is singular to working precision ({evidence}); "
-        "use lstsq for the minimum-norm least-squares solution"
+        f"the matrix is singular to working precision ({evidence})",
+        advice="use lstsq for the minimum-norm least-squares solution",
     )
 
 
@@ -56,7 +72,7 @@ def solution_too_large() -> OverflowError:
 
 
 def ignoring_underflow(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For public functions. Underflow inside them is harmless, whatever `numpy.errstate` says."""
+    """Make a public function ignore its harmless underflows, whatever `numpy.errstate` says."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -68,7 +84,7 @@ def ignoring_underflow(function: Callable[Arguments, Result]) -> Callable[Argume
 
 @contextmanager
 def solution_in_range() -> Iterator[None]:
-    """Around the step that returns a solution to the caller's scale and precision."""
+    """Raise `OverflowError` if a solution overflows on its way back to the caller's units."""
     try:
         with np.errstate(over="raise", under="ignore"):
             yield

@@ -246,4 +246,4 @@ def test_each_attempt_knows_what_the_earlier_ones_found():
         ("c", True, 1e9, False),
         ("d", True, 1e9, True),
     ]
-    assert findings.failures[:2] == ("a failed (curvature)", "b failed (digits)")
+    assert list(map(str, findings.failures[:2])) == ["a failed (curvature)", "b failed (digits)"]

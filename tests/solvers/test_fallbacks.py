@@ -1,5 +1,7 @@
 """Never silently wrong: each fallback of a checked solve, and each way of refusing."""
 
+import pickle
+
 import numpy as np
 import pytest
 import reference
@@ -13,7 +15,9 @@ from scipy.linalg import LinAlgWarning
 
 import structops as so
 from structops import Toeplitz, solve
-from structops.solvers.factorisations import schemes, second_opinion
+from structops.solvers.factorisations import checked, schemes
+from structops.solvers.factorisations.catalogue import checked_inverse
+from structops.support.errors import Breakdown
 
 FAMILIES = hard_families(2049)
 
@@ -45,6 +49,33 @@ def test_a_named_method_runs_or_raises(method):
         assert not isinstance(caught.value, so.SingularMatrixError)
     with pytest.raises(ValueError, match="'fft' does not apply"):
         A.inv("fft")
+
+
+def test_failures_are_recorded_with_their_evidence_and_without_advice():
+    inverse = checked_inverse(Toeplitz(*FAMILIES["cyclic shift"]))
+    failures = inverse.verified().findings.failures
+    assert failures[0].method.factorisation is inverse.first
+    assert all(issubclass(failure.error_type, Breakdown) for failure in failures)
+    assert len({str(failure.method) for failure in failures}) == len(failures)
+
+    with pytest.raises(so.SingularMatrixError) as caught:
+        Toeplitz(np.ones(5)).inv()
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert "lstsq" in error.advice and "lstsq" not in error.evidence
+    assert str(error) == f"{error.evidence}; {error.advice}"
+
+
+def test_a_refused_determinant_does_not_advise_solving(monkeypatch):
+    monkeypatch.setattr(schemes, "TIME_LIMIT", 1e-3)
+    monkeypatch.setattr(checked, "ENTRYWISE_TIME", 1e-3)
+    for A, kind in [
+        (so.MultilevelToeplitz([[0, 1, 0], [1, 5, 1], [0, 1, 0]]), NotImplementedError),
+        (Toeplitz([1, 2, 3], [1, 2]), ValueError),
+        (Toeplitz(*FAMILIES["cyclic shift"]), np.linalg.LinAlgError),
+    ]:
+        with pytest.raises(kind) as caught:
+            A.slogdet()
+        assert "solve" not in str(caught.value) and "lstsq" not in str(caught.value)
 
 
 def test_the_bare_inverse_is_a_good_one_where_minors_vanish():
@@ -121,7 +152,7 @@ def test_generators_that_cancel_are_not_trusted():
 
 def test_a_fallback_that_would_take_hours_must_be_named(monkeypatch):
     monkeypatch.setattr(schemes, "TIME_LIMIT", 1e-3)
-    monkeypatch.setattr(second_opinion, "SECOND_OPINION_TIME", 1e-3)
+    monkeypatch.setattr(checked, "ENTRYWISE_TIME", 1e-3)
     A, b = Toeplitz(*FAMILIES["cyclic shift"]), np.arange(2049.0)
     with pytest.raises(np.linalg.LinAlgError, match=r"method='(pivoted|hierarchical)'.*hours"):
         A.inv()

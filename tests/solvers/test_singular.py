@@ -15,7 +15,7 @@ from test_fallbacks import singular_operators
 
 import structops as so
 from structops import Toeplitz, levinson_durbin, solve
-from structops.solvers.factorisations import second_opinion
+from structops.solvers.factorisations import checked
 
 rng = np.random.default_rng(0)
 
@@ -118,7 +118,7 @@ def test_large_badly_scaled_systems_need_no_dense_matrix():
 
 
 def test_scaling_that_is_too_large_to_test_is_not_passed_over_in_silence(monkeypatch):
-    monkeypatch.setattr(second_opinion, "SECOND_OPINION_TIME", 0.0)
+    monkeypatch.setattr(checked, "ENTRYWISE_TIME", 0.0)
     A = so.LowRankUpdate(np.geomspace(1e-12, 1e12, 50), np.full(50, 1e-7))
     with pytest.raises(so.SingularMatrixError, match="bad scaling"):
         A.inv()

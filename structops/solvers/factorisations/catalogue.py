@@ -1,5 +1,6 @@
 """Every factorisation, and which of them apply to an operator."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import cast
 
@@ -17,21 +18,15 @@ from structops.solvers.factorisations.diagonalising import (
 from structops.solvers.factorisations.displacement import BitmeadAnderson, Hierarchical, Pivoted
 from structops.solvers.factorisations.elimination import Banded, Dense, Sparse
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
-from structops.solvers.factorisations.factorisation import (
-    DerivedFactorisation,
-    Factorisation,
-    first_choice,
-    is_dense_only,
-)
+from structops.solvers.factorisations.factorisation import DerivedFactorisation, Factorisation
 from structops.solvers.factorisations.low_rank import Woodbury
 from structops.solvers.factorisations.schemes import WITH_GMRES
 from structops.solvers.factorisations.toeplitz import Levinson, Schur, Triangular
 from structops.structure.declarations import Structured
 from structops.structure.queries import system_of
-from structops.structure.rearrangement import RearrangedFactors
 from structops.support.arrays import balancing_scale
 
-#: Those that need only the operator's declarations. A new one needs only an entry here.
+#: The factorisations that need only the operator's declarations. A new one is one more entry.
 FACTORISATIONS: list[type[Factorisation]] = [
     FourierFactorisation,
     CosineFactorisation,
@@ -56,31 +51,29 @@ def factorisation_names() -> tuple[str, ...]:
 
 
 def factorisations_of(A: Structured) -> dict[str, Factorisation]:
-    """The factorisations that apply to the square operator A, by name."""
+    """The factorisations that apply to the square operator A, by name, the first choice first."""
+    return {method.name: method for method in sorted(_offers(A), key=Factorisation.rank)}
+
+
+def _offers(A: Structured) -> Iterator[Factorisation]:
     # Three forms make A out of another operator, whose factorisations they build on.
     if rearranged := A._as_rearranged():
-        derive = partial(RearrangedFactors, order=rearranged.order)
-        return {
-            name: DerivedFactorisation(of_core, derive, rearranged.order.copies)
-            for name, of_core in factorisations_of(rearranged.core).items()
-        }
+        for of_core in _offers(rearranged.core):
+            yield DerivedFactorisation.rearranged(of_core, rearranged.order)
+        return
     if parent := A._as_adjoint():
-        return {
-            name: DerivedFactorisation(of_parent, AdjointFactors)
-            for name, of_parent in factorisations_of(parent).items()
-        }
-    found: dict[str, Factorisation] = {}
+        for of_parent in _offers(parent):
+            yield DerivedFactorisation(of_parent, AdjointFactors)
+        return
     if update := A._as_low_rank_update():
         # Most bases are diagonal, which spares costing their other factorisations.
-        diagonal: Factorisation | None = DiagonalFactorisation.for_matrix(update.base)
-        of_base = {diagonal.name: diagonal} if diagonal else factorisations_of(update.base)
-        if not is_dense_only(of_base):
-            found[Woodbury.name] = Woodbury(update, A.dtype, first_choice(of_base), checked_inverse)
-
+        diagonal = DiagonalFactorisation.for_matrix(update.base)
+        of_base = diagonal or min(_offers(update.base), key=Factorisation.rank)
+        if of_base.uses_structure:
+            yield Woodbury(update, A.dtype, of_base, checked_inverse)
     for kind in FACTORISATIONS:
         if factorisation := kind.for_matrix(A):
-            found[kind.name] = factorisation
-    return found
+            yield factorisation
 
 
 def checked_inverse(A: Structured, method: str = "auto") -> CheckedInverse:
@@ -94,13 +87,11 @@ def checked_inverse(A: Structured, method: str = "auto") -> CheckedInverse:
 def _set_up(A: Structured, choice: str) -> CheckedInverse:
     if not A.shape[0]:
         empty = System(A._detached()._product, size=0, norm=1, magnitude=1, least=1)
-        identity: dict[str, Factorisation] = {
-            DiagonalFactorisation.name: DiagonalFactorisation(np.ones(1), n=0)
-        }
-        return CheckedInverse(empty, A.dtype, identity, choice="auto", scale=1, entrywise=list)
+        identity = DiagonalFactorisation(np.ones(1), n=0)
+        return CheckedInverse(empty, A.dtype, {identity.name: identity}, "auto", 1, entrywise=list)
     scale = balancing_scale(A._norm, np.dtype(float))
     scaled = A if scale == 1 else A._scaled(np.float64(scale))
-    _ = scaled._least_singular_value  # It is found before the twin is made, which then shares it.
+    _ = scaled._least_singular_value  # Found first, so that the detached copy shares it.
     balanced = scaled._detached()
     factorisations = factorisations_of(balanced)
     if choice != "auto" and choice.removesuffix(WITH_GMRES) not in factorisations:
@@ -108,5 +99,5 @@ def _set_up(A: Structured, choice: str) -> CheckedInverse:
             f"method {choice!r} does not apply to {A!r}; "
             f"the direct methods that do are {', '.join(map(repr, factorisations))}"
         )
-    entrywise = partial(entrywise_factorisations, balanced, choice)
+    entrywise = partial(entrywise_factorisations, balanced)
     return CheckedInverse(system_of(balanced), A.dtype, factorisations, choice, scale, entrywise)

@@ -1,8 +1,9 @@
 """Solves with one matrix that are checked, and fall back on a more stable scheme if they must.
 
 A scheme is first verified on a random right-hand side, which also shows the condition number.
-Every later solve is checked too. A matrix that then looks ill-conditioned or singular gets a second
-opinion, entry by entry, because it may only be badly scaled.
+Every later solve is checked too. A matrix that then looks ill-conditioned or singular may only be
+badly scaled, so it is factored again from its exact entries. If its condition number under the best
+scaling of rows and columns is far smaller, those *entrywise* factors are used instead.
 """
 
 import math
@@ -14,17 +15,38 @@ from numpy.linalg import LinAlgError
 
 from structops.linalg.balancing import Balance
 from structops.linalg.condition import SINGULAR, warn_if_ill_conditioned
-from structops.linalg.factors import Factors, ScaledFactors, Slogdet
+from structops.linalg.factors import Factors, NanFactors, ScaledFactors, Slogdet
 from structops.linalg.probing import unit
 from structops.linalg.system import Outcome, System
-from structops.solvers.factorisations.factorisation import NEGLIGIBLE_TIME, Factorisation
-from structops.solvers.factorisations.schemes import Purpose, Scheme, schemes_in_order
-from structops.solvers.factorisations.second_opinion import SECOND_OPINION_CONDITION, SecondOpinion
-from structops.solvers.factorisations.unchecked import unchecked_factors
+from structops.solvers.factorisations.factorisation import Factorisation
+from structops.solvers.factorisations.schemes import (
+    WITH_GMRES,
+    Purpose,
+    Scheme,
+    schemes_in_order,
+    stable_by_cost,
+)
 from structops.solvers.factorisations.verification import FactoredScheme, Verified, breakdown_of
-from structops.solvers.fallback import Findings, first_success
+from structops.solvers.fallback import TIME_LIMIT, Findings, candidates, first_success
+from structops.support import progress
 from structops.support.arrays import EPS, Array, norms, probes, safe_norms
-from structops.support.errors import Breakdown, SingularMatrixError, singular, solution_too_large
+from structops.support.errors import (
+    Breakdown,
+    SingularMatrixError,
+    SolverError,
+    singular,
+    solution_too_large,
+)
+
+#: Entrywise factors may take this many seconds, where the matrix would otherwise be refused.
+ENTRYWISE_TIME = 3.0
+# A factorisation that takes under this many seconds is run whenever it may be more accurate.
+_NEGLIGIBLE_TIME = 0.05
+# Entrywise factors are sought from this upper bound on the condition number. The bound is some 1e3
+# times the number itself, so about half of the digits are then at stake.
+_ENTRYWISE_CONDITION = 1e11
+# Entrywise factors are used if the best scaling lowers the condition number by this factor.
+_WORTHWHILE_SCALING = 1e3
 
 
 class CheckedInverse:
@@ -32,8 +54,8 @@ class CheckedInverse:
 
     `dtype` is that of the matrix's entries; the work is done in double precision. The system and
     the factorisations are those of the matrix times `scale`, which keeps squares in range.
-    `entrywise` lists those for the second opinion. Threads may share it: its state is only ever
-    replaced, never modified.
+    `entrywise` lists the entrywise factorisations. Threads may share an instance, because what it
+    keeps is only ever replaced, never modified.
     """
 
     def __init__(
@@ -50,7 +72,14 @@ class CheckedInverse:
         self.factorisations = factorisations
         self.choice = choice
         self.scale = scale
-        self._second_opinion = SecondOpinion(entrywise, choice)
+        #: The factorisation that is tried first.
+        self.first = factorisations.get(choice.removesuffix(WITH_GMRES)) or next(
+            iter(factorisations.values())
+        )
+        #: Whether any factorisation needs less than the dense matrix.
+        self.is_structured = any(method.uses_structure for method in factorisations.values())
+        self._entrywise = entrywise
+        self._entrywise_by_time: dict[float, Verified | None] = {}
         self._factors: dict[tuple[str, bool], Factors] = {}
         self._verified: dict[Purpose, Verified] = {}
 
@@ -65,16 +94,16 @@ class CheckedInverse:
         try:
             verified = self._verified.get(purpose) or self._fall_back(purpose, Findings())
         except LinAlgError:
-            second = self._second_opinion.better_than(math.inf) if allow_entrywise else None
-            if second is None:
+            entrywise = self._entrywise_below(math.inf) if allow_entrywise else None
+            if entrywise is None:
                 raise
-            # An infinite condition number sends every later call straight to the second opinion.
-            verified = self._verified[purpose] = second._replace(condition=math.inf)
-        # Entrywise factors refine their solves, but the bare formula must stay linear. So it gets
-        # a second opinion only where the matrix would otherwise be refused.
-        limit = SINGULAR if purpose == "bare" else SECOND_OPINION_CONDITION
+            # An infinite condition number sends every later call straight to the entrywise factors.
+            verified = self._verified[purpose] = entrywise._replace(condition=math.inf)
+        # Entrywise factors refine their solves, but the bare formula must stay linear. So it uses
+        # them only where the matrix would otherwise be refused.
+        limit = SINGULAR if purpose == "bare" else _ENTRYWISE_CONDITION
         if allow_entrywise and verified.condition > limit:
-            verified = self._second_opinion.better_than(verified.condition) or verified
+            verified = self._entrywise_below(verified.condition) or verified
         if verified.condition > SINGULAR and purpose != "determinant":
             raise singular(f"its condition number is above {SINGULAR:.0e}{self._scaling_caveat()}")
         return verified
@@ -104,11 +133,11 @@ class CheckedInverse:
             findings.record(verified.scheme, breakdown_of(outcome))
             try:
                 self._fall_back("solve", findings)
-            except SingularMatrixError:  # The next pass asks for a second opinion, or refuses.
+            except SingularMatrixError:  # The next pass tries entrywise factors, or refuses.
                 self._verified["solve"] = verified._replace(condition=math.inf)
 
     def solutions(self, b: Array, adjoint: bool = False) -> Array:
-        """`solve`, for a caller that needs only x."""
+        """Solve and check as `solve` does, and return only x."""
         return self.solve(b, adjoint)[0].x
 
     def solve_unchecked(self, b: Array) -> tuple[Outcome, Verified]:
@@ -147,14 +176,13 @@ class CheckedInverse:
         unscaling = Slogdet(1.0, -self.system.size * math.log(self.scale))
         result = verified.factors.slogdet().times(unscaling)
         is_singular = verified.condition > SINGULAR and is_normal()
-        if result.sign == 0 or (is_singular and not self._second_opinion.is_out_of_reach()):
+        if result.sign == 0 or (is_singular and not self._is_scaling_untested()):
             return zero
         warn_if_ill_conditioned(min(verified.condition, SINGULAR), self.dtype)
         return result
 
     def _solve_by(self, verified: Verified, b: Array, adjoint: bool) -> Outcome:
-        candidate = FactoredScheme(self.system, self.dtype, verified.scheme, verified.factors)
-        return candidate.solve(b, adjoint)
+        return verified.scheme.solve(self.system, self.dtype, verified.factors, b, adjoint)
 
     def _outcome_of(self, factors: Factors, b: Array, adjoint: bool) -> Outcome:
         """Solve once, without refinement, and measure the residuals even if x is huge."""
@@ -165,41 +193,23 @@ class CheckedInverse:
         is_finite = bool(np.isfinite(x).all())
         return Outcome(x, residuals * sizes[:, 0], errors, converged=is_finite, steps=0)
 
-    def _scaling_caveat(self) -> str:
-        """What to add to the message of a singular matrix, if bad scaling was not ruled out."""
-        if self.choice != "auto" and self._second_opinion.is_left_to_other_methods():
-            return ", unless that is only due to bad scaling, which method='auto' would test"
-        if not self._second_opinion.is_out_of_reach():
-            return ""
-        return ", and it is too large to test whether that is only due to bad scaling"
-
-    def _unchecked(self) -> Verified:
-        """Factors with pivoting that are not tested, for ``singular="warn"``."""
-        if "unchecked" not in self._verified:
-            named = self.factorisations.get(self.choice)
-            method = named if named and named.stable else self._cheapest_stable()
-            factors = self._factors.get(Scheme(method).factors_key)
-            factors = factors or unchecked_factors(method, named=method is named)
-            self._verified["unchecked"] = Verified(Scheme(method), factors, math.inf, Findings())
-        return self._verified["unchecked"]
-
     def _fall_back(self, purpose: Purpose, findings: Findings) -> Verified:
-        """Verify the first scheme that works, among those that have not failed yet."""
-        schemes = schemes_in_order(self.factorisations, self.choice, purpose)
+        """Verify and keep the first scheme that works, among those that have not failed yet."""
+        schemes = schemes_in_order(self.first, self.factorisations, self.choice, purpose)
+        stable = stable_by_cost(self.factorisations)[0]
+        pivoting_is_cheap = self.choice == "auto" and stable.cost < _NEGLIGIBLE_TIME
 
         def attempt(scheme: Scheme) -> Verified:
             with np.errstate(all="ignore"):
-                factors = self._factored(scheme)
-                candidate = FactoredScheme(self.system, self.dtype, scheme, factors)
-                condition = candidate.verify(purpose, pivoting_is_cheap=self._pivoting_is_cheap())
-            return Verified(scheme, factors, condition, findings)
+                factored = FactoredScheme(self.system, self.dtype, scheme, self._factored(scheme))
+                condition = factored.verify(purpose, pivoting_is_cheap)
+            return Verified(scheme, factored.factors, condition, findings)
 
-        untried = schemes[len(findings.failures) :]  # They fail in order, with one clause each.
+        has_pivoted = any(scheme.factorisation.stable for scheme in schemes)
         try:
-            verified = first_success(untried, attempt, findings)
+            verified = self._verified[purpose] = first_success(schemes, attempt, findings)
         except Breakdown:
-            raise self._refusal(schemes, findings) from None
-        self._verified[purpose] = verified
+            raise self._refusal(purpose, findings, None if has_pivoted else stable) from None
         return verified
 
     def _factored(self, scheme: Scheme) -> Factors:
@@ -212,34 +222,84 @@ class CheckedInverse:
             self._factors[key] = scheme.factor(self.system)
         return self._factors[key]
 
-    def _cheapest_stable(self) -> Factorisation:
-        stable = (method for method in self.factorisations.values() if method.stable)
-        return min(stable, key=lambda method: method.cost)
-
-    def _pivoting_is_cheap(self) -> bool:
-        return self.choice == "auto" and self._cheapest_stable().cost < NEGLIGIBLE_TIME
-
-    def _refusal(self, schemes: list[Scheme], findings: Findings) -> Exception:
-        """The error for the user once every scheme has failed."""
-        failures = "; ".join(findings.failures)
-        if findings.out_of_memory:
+    def _refusal(
+        self, purpose: Purpose, findings: Findings, untried: Factorisation | None
+    ) -> Exception:
+        """The error once every scheme has failed. If none pivoted, `untried` is one that does."""
+        failures = "; ".join(map(str, findings.failures))
+        if any(issubclass(failure.error_type, MemoryError) for failure in findings.failures):
             return MemoryError(f"the factorisation does not fit in memory: {failures}")
-        if any(scheme.factorisation.stable for scheme in schemes):
+        if untried is None:
             return singular(failures)
+        task = "find this determinant" if purpose == "determinant" else "solve this system"
         if self.choice != "auto":
-            return LinAlgError(
-                f"method {self.choice!r} cannot solve this system accurately: {failures}. It does "
-                "not pivot; method='auto' goes on to methods that do"
+            return SolverError(
+                f"method {self.choice!r} cannot {task} accurately: {failures}",
+                advice="it does not pivot, and method='auto' goes on to methods that do",
             )
-        stable = self._cheapest_stable()
-        if stable.cost < math.inf:
+        advice = "a dense factorisation would not fit in memory"
+        if untried.cost < math.inf:
             advice = (
-                f"method={stable.name!r} would settle it, but in about {stable.cost / 3600:.2g} "
+                f"method={untried.name!r} would settle it, but in about {untried.cost / 3600:.2g} "
                 "hours, so it runs only if you ask for it by name"
             )
-        else:
-            advice = "a dense factorisation would not fit in memory"
-        return LinAlgError(
-            f"no fast method solves this system accurately ({failures}); {advice}. If the matrix "
-            "may be singular or nearly so, use lstsq with reg"
+        if purpose != "determinant":
+            advice += ". If the matrix may be singular or nearly so, use lstsq with reg"
+        return SolverError(f"no fast method can {task} accurately ({failures})", advice=advice)
+
+    def _unchecked(self) -> Verified:
+        """Factors with pivoting that are not tested, for ``singular="warn"``."""
+        if "unchecked" in self._verified:
+            return self._verified["unchecked"]
+        stable = stable_by_cost(self.factorisations)
+        allowed = candidates(stable, self.choice, TIME_LIMIT) or candidates(
+            stable, "auto", TIME_LIMIT
         )
+        if not allowed:
+            raise SolverError(
+                "the matrix is singular to working precision, and elimination with pivoting would "
+                "take too long",
+                advice=f"pass method={stable[0].name!r} to run it anyway, or singular='lstsq'",
+            )
+        scheme = Scheme(allowed[0])
+        try:
+            with np.errstate(all="ignore"):
+                factors = self._factors.get(scheme.factors_key) or scheme.factor(self.system)
+        except SingularMatrixError:
+            factors = NanFactors()
+        return self._verified.setdefault(
+            "unchecked", Verified(scheme, factors, math.inf, Findings())
+        )
+
+    def _entrywise_below(self, condition: float) -> Verified | None:
+        """Entrywise factors, if they show that this condition number is due to bad scaling."""
+        seconds = ENTRYWISE_TIME if condition > SINGULAR else _NEGLIGIBLE_TIME
+        if seconds not in self._entrywise_by_time:
+            queue = candidates(self._entrywise(), self.choice, seconds)
+            try:
+                self._entrywise_by_time[seconds] = first_success(queue, _entrywise, Findings())
+            except (LinAlgError, MemoryError):
+                self._entrywise_by_time[seconds] = None
+        found = self._entrywise_by_time[seconds]
+        return found if found and found.condition * _WORTHWHILE_SCALING < condition else None
+
+    def _is_scaling_untested(self) -> bool:
+        """Whether bad scaling could be to blame, but it would take too long to find out."""
+        return any(each.automatic and each.cost > ENTRYWISE_TIME for each in self._entrywise())
+
+    def _scaling_caveat(self) -> str:
+        """What to add to the message of a singular matrix, if bad scaling was not ruled out."""
+        methods = self._entrywise()
+        if methods and not candidates(methods, self.choice, math.inf):
+            return ", unless that is only due to bad scaling, which method='auto' would test"
+        if self._is_scaling_untested():
+            return ", and it is too large to test whether that is only due to bad scaling"
+        return ""
+
+
+def _entrywise(method: Factorisation) -> Verified:
+    """Run an entrywise factorisation, which tests itself."""
+    progress.current().begin(f"{method}, entry by entry", method.cost)
+    with np.errstate(all="ignore"):
+        factors = method.factor()
+    return Verified(Scheme(method), factors, factors.scaled_condition, Findings())

@@ -28,7 +28,6 @@ from structops.solvers.factorisations.factorisation import DerivedFactorisation,
 from structops.solvers.factorisations.toeplitz import Triangular
 from structops.structure.declarations import LowRankForm, Structured
 from structops.structure.queries import stored_diagonal
-from structops.structure.rearrangement import RearrangedFactors
 from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, in_double
 from structops.support.errors import Breakdown
@@ -51,17 +50,12 @@ _BATCH_SPEEDUP = 4
 class Entrywise(Factorisation):
     """The base of the factorisations whose solves are refined against the exact entries."""
 
+    explanation = "The matrix is badly scaled, so it is solved and checked entry by entry"
     stable = True
 
     def __init__(self, name: str, setup_cost: float, solve_cost: float) -> None:
         super().__init__(setup_cost + _SOLVES * solve_cost, solve_cost)
         self.name = name
-        self.explanation = "The matrix is badly scaled, so it is solved and checked entry by entry"
-
-    def tested(self, factors: Factors, entries: Entries, n: int) -> EntrywiseInverse:
-        inverse = EntrywiseInverse(factors, entries, n)
-        inverse.scaled_condition, _ = inverse.spectral_radius()
-        return _if_nonsingular(inverse)
 
 
 def _if_nonsingular(inverse: EntrywiseInverse) -> EntrywiseInverse:
@@ -90,14 +84,13 @@ class EntrywiseTriangular(Entrywise):
             raise Breakdown("its diagonal is zero")
         if not np.isfinite(substitution.solve(np.ones((1, self.form.rows)))).all():
             raise Breakdown("the entries of its inverse overflow")
-        inverse = EntrywiseInverse(substitution, substitution.entries(), self.form.rows)
-        inverse.scaled_condition = 1.0
-        return inverse
+        return EntrywiseInverse(substitution, substitution.entries(), self.form.rows, condition=1.0)
 
 
 class EntrywiseBanded(Entrywise):
     def __init__(self, ordinary: Banded, n: int) -> None:
         super().__init__(ordinary.name, ordinary.setup_cost, ordinary.solve_cost)
+        self.automatic = not ordinary.last_resort
         self.form = ordinary.form
         self.size = n
 
@@ -106,7 +99,9 @@ class EntrywiseBanded(Entrywise):
         offsets = self.form.upper - np.arange(band.shape[1])
         matrix = scipy.sparse.dia_array((band.T, offsets), shape=(self.size,) * 2).tocsr()
         entries = stored_entries(matrix, abs(matrix))
-        return self.tested(BandedLU(band, self.form.upper), entries, self.size)
+        return _if_nonsingular(
+            EntrywiseInverse(BandedLU(band, self.form.upper), entries, self.size)
+        )
 
 
 class EntrywiseWoodbury(Entrywise):
@@ -127,7 +122,7 @@ class EntrywiseWoodbury(Entrywise):
             size_product=partial(_low_rank_product, abs(self.diagonal), abs(left), abs(right)),
         )
         factors = WoodburyFactors(DiagonalFactors(self.diagonal, n), left, right, inner=None)
-        return self.tested(factors, entries, n)
+        return _if_nonsingular(EntrywiseInverse(factors, entries, n))
 
 
 def _low_rank_product(diagonal: Array, left: Array, right: Array, x: Array, adjoint: bool) -> Array:
@@ -137,11 +132,12 @@ def _low_rank_product(diagonal: Array, left: Array, right: Array, x: Array, adjo
 
 
 class EntrywiseLU(Entrywise):
-    """On the sparse or the dense matrix, whichever the `ordinary` factorisation works on."""
+    """LU of the sparse or the dense matrix, whichever the `ordinary` factorisation works on."""
 
-    def __init__(self, A: Structured, ordinary: Factorisation) -> None:
+    def __init__(self, A: Structured, ordinary: Factorisation, automatic: bool = True) -> None:
         setup_cost = 2 * ordinary.setup_cost  # It may factor again, with the rows scaled.
         super().__init__(ordinary.name, setup_cost, ordinary.solve_cost / _BATCH_SPEEDUP)
+        self.automatic = automatic
         self.operator = A
 
     def factor(self, shift: complex = 0) -> Factors:
@@ -157,14 +153,12 @@ class EntrywiseLU(Entrywise):
 
         entries = stored_entries(matrix, sizes)
         plain = EntrywiseInverse(_lu(matrix.copy()), entries, A.shape[0])
-        plain.scaled_condition, x_sizes = plain.spectral_radius()
-        scales = 1 / (sizes @ x_sizes)
+        scales = 1 / (sizes @ plain.x_sizes)
         if plain.scaled_condition <= _GOOD_RADIUS or not scales.max() < math.inf:
             return _if_nonsingular(plain)
         # Pivoting chooses well once the terms in every equation are of the same size.
         factors = RowScaledFactors(_lu(scipy.sparse.diags_array(scales) @ matrix), scales)
         scaled = EntrywiseInverse(factors, entries, A.shape[0])
-        scaled.scaled_condition, _ = scaled.spectral_radius()
         return _if_nonsingular(min(plain, scaled, key=lambda inverse: inverse.scaled_condition))
 
 
@@ -172,31 +166,32 @@ def _lu(matrix: Array | scipy.sparse.csr_array) -> Factors:
     return SparseLU(matrix) if scipy.sparse.issparse(matrix) else DenseLU(matrix)
 
 
-def entrywise_factorisations(A: Structured, choice: str) -> list[Factorisation]:
-    """Those that apply to the square operator A, cheapest first. `choice` is the user's method."""
+def entrywise_factorisations(A: Structured) -> list[Factorisation]:
+    """The entrywise factorisations that apply to the square operator A, in the order to try."""
     if rearranged := A._as_rearranged():
-        derive = partial(RearrangedFactors, order=rearranged.order)
-        of_core = entrywise_factorisations(rearranged.core, choice)
-        return [DerivedFactorisation(each, derive, rearranged.order.copies) for each in of_core]
+        of_core = entrywise_factorisations(rearranged.core)
+        return [DerivedFactorisation.rearranged(each, rearranged.order) for each in of_core]
     if _is_evenly_scaled(A):
         return []
-    return sorted(_offers(A, choice), key=lambda method: method.cost)
-
-
-def _offers(A: Structured, choice: str) -> Iterator[Factorisation]:
+    methods = sorted(_offers(A), key=lambda method: method.cost)
     toeplitz = A._as_toeplitz()
-    if toeplitz and toeplitz.is_triangular and choice not in (Dense.name, Banded.name):
-        yield EntrywiseTriangular(toeplitz)
-        return
-    banded = Banded.for_matrix(A)
-    if banded and (choice == Banded.name or not banded.last_resort):
+    if toeplitz and toeplitz.is_triangular:
+        for method in methods:  # Substitution settles the matter, so these run only by name.
+            method.automatic = False
+        return [EntrywiseTriangular(toeplitz), *methods]
+    return methods
+
+
+def _offers(A: Structured) -> Iterator[Factorisation]:
+    if banded := Banded.for_matrix(A):
         yield EntrywiseBanded(banded, A.shape[0])
     if update := A._as_low_rank_update():
         diagonal = stored_diagonal(update.base)
         if update.rank and diagonal is not None and diagonal.all():
             yield EntrywiseWoodbury(update, diagonal)
-    sparse = None if choice == Dense.name else Sparse.for_matrix(A)
-    yield EntrywiseLU(A, sparse or Dense(A))
+    if sparse := Sparse.for_matrix(A):
+        yield EntrywiseLU(A, sparse)
+    yield EntrywiseLU(A, Dense(A), automatic=sparse is None)
 
 
 def _is_evenly_scaled(A: Structured) -> bool:

@@ -1,14 +1,13 @@
 """What every factorisation of a square matrix says about itself."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 from structops.linalg.factors import Factors
 from structops.solvers.fallback import Method
 from structops.structure.declarations import Structured
-
-#: A factorisation that takes under this many seconds is run whenever it may be more accurate.
-NEGLIGIBLE_TIME = 0.05
+from structops.structure.rearrangement import RearrangedFactors, Rearrangement
 
 
 class Factorisation(Method):
@@ -41,9 +40,13 @@ class Factorisation(Method):
         """The seconds to factor, and to solve that many times."""
         return self.setup_cost + solves * self.solve_cost
 
+    def rank(self) -> tuple[bool, bool, float]:
+        """The key that sorts the factorisations of one matrix from the first choice to the last."""
+        return not self.uses_structure, self.last_resort, self.cost
+
 
 class DerivedFactorisation(Factorisation):
-    """For a matrix whose factors follow from another's, and use those `copies` times a solve."""
+    """Factors that are derived from another matrix's, which each solve uses `copies` times."""
 
     def __init__(
         self, parent: Factorisation, derive: Callable[[Factors], Factors], copies: int = 1
@@ -57,6 +60,12 @@ class DerivedFactorisation(Factorisation):
         self.uses_structure = parent.uses_structure
         self.last_resort = parent.last_resort
         self.better_determinant = parent.better_determinant
+        self.automatic = parent.automatic
+
+    @classmethod
+    def rearranged(cls, of_core: Factorisation, order: Rearrangement) -> Self:
+        """The factorisation of an operator that is a core with its entries in another order."""
+        return cls(of_core, partial(RearrangedFactors, order=order), order.copies)
 
     def factor(self, shift: complex = 0) -> Factors:
         of_parent = self.parent.factor(shift)
@@ -64,16 +73,3 @@ class DerivedFactorisation(Factorisation):
         if of_parent.unrefined:
             factors.unrefined = self.derive(of_parent.unrefined)
         return factors
-
-
-def first_choice(factorisations: dict[str, Factorisation]) -> Factorisation:
-    """The one to try first."""
-    return min(
-        factorisations.values(),
-        key=lambda method: (not method.uses_structure, method.last_resort, method.cost),
-    )
-
-
-def is_dense_only(factorisations: dict[str, Factorisation]) -> bool:
-    """Whether the matrix has no structure that a factorisation can use."""
-    return not any(method.uses_structure for method in factorisations.values())

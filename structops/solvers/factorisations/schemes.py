@@ -13,8 +13,11 @@ The second and the third are worth only a share of what the fourth would cost.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal
+
+import numpy as np
 
 from structops.linalg import costs
 from structops.linalg.factors import Factors
@@ -22,9 +25,9 @@ from structops.linalg.krylov.gmres import RESTART, Gmres
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.refinement import refine
 from structops.linalg.system import Outcome, System
-from structops.solvers.factorisations.factorisation import Factorisation, first_choice
+from structops.solvers.factorisations.factorisation import Factorisation
 from structops.solvers.factorisations.shift import MOST_TRIALS, shifted_factors
-from structops.solvers.fallback import TIME_LIMIT, Method
+from structops.solvers.fallback import TIME_LIMIT, Findings, Method, candidates
 from structops.support import progress
 from structops.support.arrays import EPS, Array
 
@@ -51,26 +54,34 @@ _GMRES_SWEEPS = 150
 _SECOND_TRY_TIME = 3.0
 
 
+@dataclass
 class Scheme(Method):
-    """A factorisation, with refinement or with GMRES to correct its errors.
+    """A factorisation, with iterative refinement or with GMRES to correct its errors."""
 
-    `fallback_cost` is that of the stable factorisation that would take over from it.
-    """
+    factorisation: Factorisation
+    gmres: bool = False
+    shifted: bool = False  #: Whether the factors are those of A + i delta I
+    #: The seconds that GMRES may take for a solve, and the search for a shift in all
+    time_allowed: float = math.inf
 
-    def __init__(
-        self,
-        factorisation: Factorisation,
-        gmres: bool = False,
-        shifted: bool = False,
-        fallback_cost: float = math.inf,
-    ) -> None:
-        self.factorisation = factorisation
-        self.gmres = gmres
-        self.shifted = shifted
-        self.name = factorisation.name + WITH_GMRES if gmres else factorisation.name
-        self.explanation = factorisation.explanation
-        self.cost = factorisation.cost
-        self._time_allowed = _SHARE_OF_FALLBACK * fallback_cost
+    def __post_init__(self) -> None:
+        self.name = self.factorisation.name + (WITH_GMRES if self.gmres else "")
+        self.cost = self.factorisation.cost
+
+    def is_ruled_out(self, findings: Findings) -> bool:
+        """A scheme that has failed once on a matrix is not tried on it again."""
+        has_failed = any(failure.method == self for failure in findings.failures)
+        return has_failed or super().is_ruled_out(findings)
+
+    def explanation_after(self, steps: int) -> str:
+        """What the scheme did, in a solve that took this many correcting steps."""
+        story = self.factorisation.explanation
+        if self.gmres:
+            story += f", and GMRES took {steps} steps with those factors"
+            return f"{story} of a slightly shifted matrix" if self.shifted else story
+        if steps:
+            story += f", and {steps} {'step' if steps == 1 else 'steps'} of refinement followed"
+        return story
 
     def __str__(self) -> str:
         return f"{self.name} on a shifted matrix" if self.shifted else self.name
@@ -84,20 +95,21 @@ class Scheme(Method):
         if not self.shifted:
             progress.current().begin(self.factorisation, self.cost)
             return self.factorisation.factor()
-        affordable = self._time_allowed / (_SHIFTED_COST * self.cost)
+        affordable = self.time_allowed / (_SHIFTED_COST * self.cost)
         trials = math.ceil(min(affordable, MOST_TRIALS))
         return shifted_factors(self.factorisation, system, trials)
 
     def solve(
-        self, system: System, factors: Factors, b: Array, adjoint: bool, real_matrix: bool
+        self, system: System, dtype: np.dtype, factors: Factors, b: Array, adjoint: bool
     ) -> Outcome:
+        """Solve for each row of b with the scheme's factors. The matrix has entries of `dtype`."""
         if not self.gmres:
             return refine(system, factors, b, adjoint)
-        real = real_matrix and b.dtype.kind == "f"
+        real = dtype.kind == b.dtype.kind == "f"
         rows = b if real else b.astype(complex)
         step_cost = _SHIFTED_COST * self.factorisation.solve_cost
         step_cost += costs.sweep(rows.dtype, _GMRES_SWEEPS * system.size)
-        budget = min(max(self._time_allowed / step_cost, _TYPICAL_GMRES_STEPS), _MOST_GMRES_STEPS)
+        budget = min(max(self.time_allowed / step_cost, _TYPICAL_GMRES_STEPS), _MOST_GMRES_STEPS)
         progress.current().begin(self, _TYPICAL_GMRES_STEPS * step_cost * len(b))
         iteration = Iteration(
             system,
@@ -126,18 +138,14 @@ def _precondition(factors: Factors, adjoint: bool, real: bool, r: Array) -> Arra
 
 
 def schemes_in_order(
-    factorisations: dict[str, Factorisation], choice: str, purpose: Purpose
+    first: Factorisation, factorisations: dict[str, Factorisation], choice: str, purpose: Purpose
 ) -> list[Scheme]:
-    """All that may be tried, for the method that the user chose."""
+    """The schemes to try for the user's `choice` of method, which starts with `first`."""
     if choice != "auto":
-        named = factorisations[choice.removesuffix(WITH_GMRES)]
-        if choice.endswith(WITH_GMRES) and purpose == "solve":
-            return _with_gmres(named)
-        return [Scheme(named)]
+        is_iterated = choice.endswith(WITH_GMRES) and purpose == "solve"
+        return _with_gmres(first) if is_iterated else [Scheme(first)]
 
-    first = first_choice(factorisations)
-    stable = [other for other in factorisations.values() if other.stable and other is not first]
-    stable.sort(key=lambda other: other.cost)
+    stable = [other for other in stable_by_cost(factorisations) if other is not first]
     stable_cost = stable[0].cost if stable else math.inf
 
     schemes = [Scheme(first)]
@@ -145,16 +153,21 @@ def schemes_in_order(
         schemes += _with_gmres(first, stable_cost if stable_cost <= TIME_LIMIT else math.inf)
     if purpose == "determinant" and first.better_determinant:
         schemes.append(Scheme(factorisations[first.better_determinant]))
-    for other in stable:
-        if other.cost <= min(TIME_LIMIT, max(stable_cost, _SECOND_TRY_TIME)):
-            schemes.append(Scheme(other))
-            if purpose == "solve":
-                schemes += _with_gmres(other)
+    for other in candidates(stable, "auto", min(TIME_LIMIT, max(stable_cost, _SECOND_TRY_TIME))):
+        schemes.append(Scheme(other))
+        if purpose == "solve":
+            schemes += _with_gmres(other)
     return schemes
+
+
+def stable_by_cost(factorisations: dict[str, Factorisation]) -> list[Factorisation]:
+    """The factorisations that fail on singular matrices only, cheapest first."""
+    stable = (method for method in factorisations.values() if method.stable)
+    return sorted(stable, key=lambda method: method.cost)
 
 
 def _with_gmres(factorisation: Factorisation, fallback_cost: float = math.inf) -> list[Scheme]:
-    schemes = [Scheme(factorisation, gmres=True, fallback_cost=fallback_cost)]
-    if not factorisation.stable:
-        schemes.append(Scheme(factorisation, gmres=True, shifted=True, fallback_cost=fallback_cost))
-    return schemes
+    """GMRES on the factors, then on shifted ones. `fallback_cost` is that of the next resort."""
+    time_allowed = _SHARE_OF_FALLBACK * fallback_cost
+    shifts = [False] if factorisation.stable else [False, True]
+    return [Scheme(factorisation, True, shifted, time_allowed) for shifted in shifts]

@@ -37,7 +37,7 @@ class Verified(NamedTuple):
 
     @property
     def is_entrywise(self) -> bool:
-        """If so, `condition` is that under the best scaling."""
+        """Whether the factors work entry by entry, so that `condition` is for the best scaling."""
         return self.factors.scaled_condition < math.inf
 
 
@@ -50,8 +50,7 @@ class FactoredScheme(NamedTuple):
     factors: Factors
 
     def solve(self, b: Array, adjoint: bool = False) -> Outcome:
-        is_real = self.dtype.kind == "f"
-        return self.scheme.solve(self.system, self.factors, b, adjoint, real_matrix=is_real)
+        return self.scheme.solve(self.system, self.dtype, self.factors, b, adjoint)
 
     def verify(self, purpose: Purpose, pivoting_is_cheap: bool) -> float:
         """Return the condition number if the scheme works, and raise `Breakdown` if it does not.

@@ -7,9 +7,8 @@ from typing import Self
 from structops.linalg.system import Outcome
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.factorisation import first_choice, is_dense_only
-from structops.solvers.factorisations.schemes import WITH_GMRES
 from structops.solvers.factorisations.verification import Verified
+from structops.solvers.plan import Decision
 from structops.solvers.route import Answer, Attempt
 from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
@@ -19,7 +18,7 @@ from structops.support.arrays import Array
 
 
 class Factored(SquareRoute):
-    """It takes its name, explanation and cost from the factorisation that it starts with."""
+    """A solve with the checked inverse, under the name of the factorisation that it tries first."""
 
     #: Whether a matrix that is singular but for its scaling is solved all the same.
     allows_entrywise = True
@@ -27,12 +26,8 @@ class Factored(SquareRoute):
     def __init__(self, A: Structured, method: str, nrhs: int) -> None:
         self.operator = A
         self.inverse = checked_inverse(A, method)
-        if self.inverse.choice == "auto":
-            first = first_choice(self.inverse.factorisations)
-            self.name = first.name
-        else:
-            first = self.inverse.factorisations[method.removesuffix(WITH_GMRES)]
-            self.name = method
+        first = self.inverse.first
+        self.name = first.name if self.inverse.choice == "auto" else method
         self.explanation = first.explanation
         setup_cost = 0 if self.inverse.is_factored else first.cost_of(1)
         self.cost = setup_cost + nrhs * (first.solve_cost + A._product_cost())
@@ -44,7 +39,7 @@ class Factored(SquareRoute):
     @classmethod
     def offers(cls, request: SquareRequest) -> Iterator[Self]:
         route = cls(request.operator, request.method, request.nrhs)
-        if request.method == "auto" and not is_dense_only(route.inverse.factorisations):
+        if request.method == "auto" and route.inverse.is_structured:
             route.dominant = route.cost < request.expected_steps() * request.step_cost()
         yield route
 
@@ -64,39 +59,27 @@ class Factored(SquareRoute):
         return self._answer(outcome, verified, condition=math.inf)
 
     def _answer(self, outcome: Outcome, verified: Verified, condition: float) -> Answer:
+        failures = verified.findings.failures
         return Answer(
             x=outcome.x,
             method=verified.scheme.name,
             direct=True,
-            reason=_story(verified, outcome),
+            explanation=verified.scheme.explanation_after(outcome.steps),
+            decision=Decision("fallback", failures=failures) if failures else None,
             residuals=outcome.residuals,
             errors=outcome.errors,
             condition=condition,
         )
 
     def condition(self, inverse: CheckedInverse, verified: Verified) -> float:
+        """The condition number to report in the answer."""
         return verified.condition
 
     def _usable_inverse(self) -> CheckedInverse:
         A = self.operator
-        if is_dense_only(self.inverse.factorisations) and A._as_stored() is None:
+        if not self.inverse.is_structured and A._as_stored() is None:
             # An unknown operator may lack an adjoint, or the precision to check a solve with.
             return checked_inverse(
                 StoredMatrix(A), "auto" if self.inverse.choice == "auto" else "dense"
             )
         return self.inverse
-
-
-def _story(verified: Verified, outcome: Outcome) -> str:
-    scheme = verified.scheme
-    steps = outcome.steps
-    story = scheme.explanation
-    if scheme.gmres:
-        story += f", and GMRES took {steps} steps with those factors"
-        if scheme.shifted:
-            story += " of a slightly shifted matrix"
-    elif steps:
-        story += f", and {steps} {'step' if steps == 1 else 'steps'} of refinement followed"
-    if verified.findings.failures:
-        story += f", after {'; '.join(verified.findings.failures)}"
-    return f"{story}."

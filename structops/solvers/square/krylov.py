@@ -23,10 +23,10 @@ from structops.linalg.krylov.iteration import Cycle, Iteration
 from structops.linalg.probing import unit
 from structops.linalg.system import Outcome, System
 from structops.solvers.factorisations.catalogue import checked_inverse
+from structops.solvers.factorisations.checked import ENTRYWISE_TIME
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
-from structops.solvers.factorisations.factorisation import is_dense_only
 from structops.solvers.factorisations.modulated import as_modulated
-from structops.solvers.factorisations.second_opinion import SECOND_OPINION_TIME
+from structops.solvers.fallback import candidates
 from structops.solvers.route import Answer, Attempt
 from structops.solvers.run import DEFAULT_STEPS
 from structops.solvers.square.route import SquareRequest, SquareRoute
@@ -94,7 +94,7 @@ class Krylov(SquareRoute):
         if request.method == cls.name:
             yield cls(request, certify=request.rtol is None)
         elif request.method == "auto":
-            structured = not is_dense_only(checked_inverse(A).factorisations)
+            structured = checked_inverse(A).is_structured
             if cls.suits(request, structured):
                 # A direct method would have certified its answer, whatever the tolerance.
                 yield cls(request, certify=request.rtol is None or structured)
@@ -140,10 +140,9 @@ class Krylov(SquareRoute):
 
     def _may_be_badly_scaled(self, attempt: Attempt) -> bool:
         """Whether a direct route is at hand that would tell, entry by entry."""
-        if attempt.budget > SECOND_OPINION_TIME:
+        if attempt.budget > ENTRYWISE_TIME:
             return False
-        methods = entrywise_factorisations(self.operator, "auto")
-        return any(method.cost <= SECOND_OPINION_TIME for method in methods)
+        return bool(candidates(entrywise_factorisations(self.operator), "auto", ENTRYWISE_TIME))
 
     def _solved(self, attempt: Attempt) -> Answer:
         run = attempt.run

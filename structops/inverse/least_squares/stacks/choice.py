@@ -57,7 +57,7 @@ def solve_stack(
         x=np.zeros(0),
         method=route.name,
         direct=True,
-        reason=reason,
+        explanation=reason.removesuffix("."),
         residuals=residuals[is_solved],
         errors=errors[is_solved],
         objective=float(objectives[is_solved].sum()),
