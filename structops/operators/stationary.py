@@ -21,10 +21,6 @@ from structops.support.types import Boundary, Scalar
 
 # The symbol of a short stencil is sampled this many times a tap, which finds its peak within 2%.
 _OVERSAMPLING = 8
-# The seconds that a convolution by direct sums takes to start.
-_DIRECT_OVERHEAD = 1e-5
-# After that it takes as long as about this many passes over x.
-_DIRECT_PASSES = 8
 # A bound from the symbol is lowered by this many rounding errors of its peak.
 _SYMBOL_ERROR = 16
 
@@ -49,7 +45,7 @@ class Stationary(Operator):
         return self._of(stencil, self.dims, self.dimsd)
 
     def _reduced(self, stencil: Stencil) -> Stencil:
-        """A stencil for the same matrix that is no larger than it has to be."""
+        """The smallest stencil that gives the same matrix as this one."""
         return stencil
 
     @cached
@@ -134,8 +130,8 @@ class Stationary(Operator):
     def _convolver_cost(self) -> float:
         stencil = self._stencil
         if len(self.dims) == 1 and len(stencil.taps) <= DIRECT_TAPS:
-            return _DIRECT_OVERHEAD + costs.sweep(self.dtype, _DIRECT_PASSES * max(self.shape))
-        if self._convolution.is_tall:  # Its transforms are short, and go one way only.
+            return costs.direct_sums(self.dtype, max(self.shape))
+        if self._convolution.is_tall:  # The transforms are short, and go one way only.
             return costs.fft_filter(self.dtype, self.shape[0]) / 2
         points = math.prod(max(m, n + k) for m, n, k in zip(self.dimsd, self.dims, stencil.reach))
         return costs.fft_filter(self.dtype, points)

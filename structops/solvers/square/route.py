@@ -8,9 +8,13 @@ from structops.linalg import costs
 from structops.solvers.route import Route
 from structops.structure.declarations import Structured
 
-# Steps to full accuracy: with a circulant preconditioner that works, and with nothing known.
+# The steps to full accuracy with a circulant preconditioner that works, which gains a digit a step.
 _CLUSTERED_STEPS = 16
+# The steps with no such preconditioner: those of conjugate gradients at a condition number of 100.
 _UNKNOWN_STEPS = 200
+# A preconditioner costs this share of a product, as its transforms need no padding
+# (benchmarks/fit_costs.py).
+_PRECONDITIONER_SHARE = 0.6
 
 
 class SquareRequest(NamedTuple):
@@ -20,10 +24,10 @@ class SquareRequest(NamedTuple):
     nrhs: int  #: The number of right-hand sides
     method: str
     rtol: float | None
-    preconditioner: Structured | None = None  #: The caller's
+    preconditioner: Structured | None = None  #: The caller's approximate inverse
 
     def expected_steps(self) -> float:
-        """Those of an iteration, to full accuracy."""
+        """The number of steps that an iteration should take to reach full accuracy."""
         A = self.operator
         if not A._converges_quickly:
             return _UNKNOWN_STEPS
@@ -33,9 +37,10 @@ class SquareRequest(NamedTuple):
         return min(_CLUSTERED_STEPS, 3 + 3 * decades)
 
     def step_cost(self) -> float:
-        """The seconds for a step, whose preconditioner costs about 0.6 of a product with A."""
+        """The seconds for one preconditioned step on all right-hand sides."""
         A = self.operator
-        return costs.krylov_step(A.dtype, A.shape[0], self.nrhs, 1.6 * A._product_cost())
+        products = (1 + _PRECONDITIONER_SHARE) * A._product_cost()
+        return costs.krylov_step(A.dtype, A.shape[0], self.nrhs, products)
 
 
 class SquareRoute(Route):
