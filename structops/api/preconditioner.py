@@ -59,7 +59,7 @@ class GivenPreconditioner(Structured):
 
 
 def precondition(run: Run, value: MatrixLike, n: int, order: Rearrangement = _UNCHANGED) -> None:
-    """Give the run that preconditioner, if its method has any use for one."""
+    """Give the run the caller's preconditioner, or raise if its method takes none."""
     if run.method not in ("auto", *_ITERATIONS):
         raise ValueError(
             f"method {run.method!r} takes no preconditioner; those that do are 'auto', "

@@ -1,4 +1,4 @@
-"""Square systems."""
+"""`solve`: the public function for square systems."""
 
 import dataclasses
 import math

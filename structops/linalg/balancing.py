@@ -11,7 +11,7 @@ from structops.support.errors import solution_in_range
 class Balance:
     """The change of units between A x = y and its balanced form.
 
-    There the matrix is `matrix_scale` A, and each row of y has a scale of its own. Powers of four
+    The balanced matrix is `matrix_scale` A, and each row of y has its own scale. Powers of four
     cause no rounding. Ordinary data needs no scale at all, and is not copied.
     """
 
@@ -32,7 +32,7 @@ class Balance:
         return in_precision(x / self._root / self._root, x.dtype)
 
     def restored(self, x: Array) -> Array:
-        """Unknowns in the original units. It raises `OverflowError` if they do not fit."""
+        """Unknowns in the original units. Raise `OverflowError` if they do not fit their type."""
         if not self._needed:
             return x
         with solution_in_range():

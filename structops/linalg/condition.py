@@ -18,7 +18,7 @@ from structops.support.errors import SingularMatrixError, warn
 
 #: A bound on the condition number below this makes an estimate unnecessary.
 WELL_CONDITIONED = 1e9
-#: |g| is assumed to be above this, which fails about once in a thousand matrices.
+#: A random vector has at least this part along a given direction, 999 times in 1000.
 LEAST_OVERLAP = 1e-3
 # A vector that A shrinks to this many eps of its size is a null vector, to working precision.
 _NULL = 4
@@ -43,7 +43,7 @@ def few_digits_limit(dtype: np.dtype) -> float:
 
 
 def least_squares_limit(dtype: np.dtype) -> float:
-    """The same for least squares, which can feel the square of the condition number."""
+    """The condition number beyond which least squares warns. Its error can go as the square."""
     return min(math.sqrt(few_digits_limit(np.dtype(float))), few_digits_limit(dtype))
 
 
@@ -57,12 +57,12 @@ def warn_if_ill_conditioned(condition: float, dtype: np.dtype) -> None:
 
 
 def warn_of_singularity(error: SingularMatrixError) -> None:
-    """The warning that stands in for that error under ``singular="warn"``."""
+    """Warn in place of raising the error, as ``singular="warn"`` asks."""
     warn(f"the result may have no correct digits, because {error}", LinAlgWarning)
 
 
 def warn_if_inexact(backward_error: float, dtype: np.dtype) -> None:
-    """A solve is accepted beyond the promise only if products are too noisy to show more."""
+    """Warn of a backward error above the promise, which only noisy products can leave."""
     if backward_error > PROMISED * eps_of(dtype):
         warn(
             f"the solution has a backward error of {backward_error:.1e}, because the operator is "

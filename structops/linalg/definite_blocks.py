@@ -21,7 +21,7 @@ _CACHE_ENTRIES = 2**10
 def definite_inverses(spectrum: Array) -> Array | None:
     """The inverse at each frequency of a Hermitian matrix, whose entries are the first two axes.
 
-    It is None if one is not positive definite, and for the short spectra that SciPy transforms.
+    Return None if one is not positive definite, and for the short spectra that SciPy transforms.
     """
     p = len(spectrum)
     count = spectrum[0, 0].size
@@ -42,7 +42,7 @@ def largest_trace(spectrum: Array) -> float:
 
 @kernel
 def _invert(matrices: Array, inverses: Array, work: Array, p: int, run: int) -> bool:
-    """False at the first pivot that is not positive. `work` is room for a run of matrices."""
+    """Invert the matrices, `run` at a time in `work`. Return False if a pivot is not positive."""
     count = len(matrices) // (p * p)
     for first in range(0, count, run):
         size = min(run, count - first)

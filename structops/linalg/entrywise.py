@@ -20,7 +20,7 @@ from scipy.sparse import sparray
 from structops.linalg.factors import Factors, Slogdet
 from structops.linalg.probing import RowProduct
 from structops.linalg.refinement import RefinedRows, Rows, refine_rows
-from structops.support.arrays import EPS, Array, probes, ratio, safe_norms
+from structops.support.arrays import EPS, Array, matrix_product, probes, ratio, safe_norms
 
 # Refinement stops at this backward error of the entries, or after this many steps.
 _TARGET = 2 * EPS
@@ -36,16 +36,12 @@ class Entries(NamedTuple):
     """A matrix by products whose rounding errors are small beside each term that they add."""
 
     product: RowProduct
-    size_product: RowProduct  #: The same for S. Each entry of A is known to eps times that of S
+    size_product: RowProduct  #: The product with S. Entry (i, j) of A is known to eps S[i, j]
 
 
 def stored_entries(matrix: Array | sparray, sizes: Array | sparray) -> Entries:
-    """Those of a dense or a sparse matrix."""
-    return Entries(partial(_times, matrix), partial(_times, sizes))
-
-
-def _times(matrix: Array | sparray, x: Array, adjoint: bool) -> Array:
-    return (matrix.T @ x.conj().T).T.conj() if adjoint else (matrix @ x.T).T
+    """The products with a dense or a sparse matrix, and with the `sizes` of its entries."""
+    return Entries(partial(matrix_product, matrix), partial(matrix_product, sizes))
 
 
 class EntrywiseInverse(Factors):

@@ -64,7 +64,7 @@ class Factors(ABC):
     def slogdet(self) -> Slogdet: ...
 
     def sensitivity(self, b: Array, x: Array, adjoint: bool) -> float:
-        """For factors that work entry by entry: the relative error of the solutions x, in eps."""
+        """The relative error of the solutions x, in eps. Only entrywise factors can tell it."""
         raise NotImplementedError
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:

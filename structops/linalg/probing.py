@@ -1,4 +1,4 @@
-"""What a few products with random vectors reveal about a matrix."""
+"""The norm, the rounding errors and the symmetry of a matrix, from products with random vectors."""
 
 import math
 from typing import Protocol

@@ -13,7 +13,7 @@ from structops.support.arrays import Array, eps_of, norms, ratio
 PROMISED = 50
 #: Solvers go on until the backward error is this many eps.
 TARGET = 4
-#: If they stall first, this many will do. That keeps the promise even with a norm that is
+#: A solver that stalls may stop at this many eps. That keeps the promise even with a norm that is
 #: overestimated 2.5 times, as it can be when it is read from a spectrum.
 ACCEPTED = 20
 #: Terms this many times the size of their sum are usual. Larger ones cancel, and blur the matrix.

@@ -67,7 +67,7 @@ def expand(c: Array, basis: Array) -> Array:
 
 
 class DiagonalFactors(Factors):
-    """A diagonal of n entries, or of one entry n times over."""
+    """The factors of a diagonal matrix, given by all n entries or by the one that they share."""
 
     exact = stable_determinant = True
 

@@ -57,7 +57,7 @@ class Acquisition(NamedTuple):
         return taps[tuple(slice(None) if axis in self.axes else 0 for axis in range(taps.ndim))]
 
     def kernels(self) -> list[tuple[tuple[slice, ...], Array]]:
-        """For each kernel, the index of its data, and its taps with only the convolved axes."""
+        """List each kernel as the index of its data, and its taps with only the convolved axes."""
         taps = self.stencil.taps
         batch = tuple(1 if axis in self.axes else n for axis, n in enumerate(taps.shape))
         shape = [taps.shape[axis] for axis in self.axes]
@@ -193,7 +193,7 @@ class Kernel:
         return stencil.with_taps(np.moveaxis(moved, last_axes, self._named))
 
     def _stencil(self, dims: Shape, mode: Mode, center: Center | None) -> Stencil:
-        """Lag zero is the sample of the full convolution at which y starts."""
+        """The taps, with their origin at the sample of the full convolution where y starts."""
         if center is not None and mode != "same":
             raise ValueError(f"center applies to mode 'same' only; got mode={mode!r}")
         if center is not None:
@@ -275,7 +275,7 @@ def _checked_axes(axes: Integers | None, kernel: Array, dims: Shape) -> Shape:
 
 
 def _likely_axes(count: int, dims: Shape) -> Shape:
-    """The longest axes: channels and batches are mostly short. Of equal ones, the last."""
+    """The `count` longest axes, as channels and batches are mostly short. Ties go to the last."""
     by_length = sorted(range(len(dims)), key=lambda axis: (dims[axis], axis))
     return tuple(sorted(by_length[-count:]))
 

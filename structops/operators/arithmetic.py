@@ -34,7 +34,7 @@ class _PyLopsMethod:
 
 
 class Arithmetic(Invertible):
-    """The symbols. The subclass does the algebra itself, in the first three methods."""
+    """Python's operators, on top of a subclass's `_sum_of`, `_product_of` and `_power`."""
 
     _contains_pylops = False
 
@@ -70,7 +70,7 @@ class Arithmetic(Invertible):
         return _inheriting(self._product_of(self, x), self, x)
 
     def rdot(self, x: Any) -> Any:
-        """The same from the left."""
+        """The product ``x @ self`` with an array, an operator, a sparse matrix or a number."""
         if foreign.is_scalar(x):
             return self.dot(x)
         if not foreign.is_operator(x):
@@ -161,7 +161,7 @@ def _has_pylops_methods(operand: object) -> bool:
 
 
 def _needs_pylops(a: object, b: object) -> bool:
-    """Only PyLops has operators that are linear over the reals alone, and knows their rules."""
+    """Whether an operand is linear over the reals alone, so that only PyLops can combine it."""
     return not (getattr(a, "clinear", True) and getattr(b, "clinear", True))
 
 

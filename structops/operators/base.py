@@ -5,7 +5,7 @@ builds a lazy operator, never one of SciPy's wrappers, which would lose `dims`, 
 the place in PyLops.
 
 A lazy operator is itself an `Operator`, so the classes at the end of this file must be beside it.
-They add only their algebra; their products and declarations come from files of their own.
+Those add only their algebra; their products and declarations come from files of their own.
 """
 
 from collections.abc import Sequence
@@ -183,11 +183,7 @@ class Operator(Arithmetic):
         0
         """
         check_option(kind, "kind", KINDS)
-        if self.shape[0] != self.shape[1]:
-            raise ValueError(
-                f"a preconditioner needs a square matrix, but this one is {self.shape[0]} x "
-                f"{self.shape[1]}; for least squares use A.gram().preconditioner()"
-            )
+        self._require_square("a preconditioner", "for least squares use A.gram().preconditioner()")
         known = self._plain()._preconditioner(kind) if self.shape[0] else None
         return self._identity() if known is None else known
 
@@ -195,7 +191,7 @@ class Operator(Arithmetic):
     def diagonal(self) -> Array:
         """The entries ``A[i, i]`` of a square operator, as a flat array.
 
-        It takes near-linear time for the structures, for their inverses, and for sums of those.
+        The time is near-linear for the structures, for their inverses, and for sums of those.
         The same holds for products of Toeplitz-like matrices and their inverses. Any other
         operator is multiplied by each of the n unit vectors.
 
@@ -296,18 +292,18 @@ class Operator(Arithmetic):
     # A structure overrides the operations under which it is closed. `None` means that it is not.
 
     def _plain(self) -> "Operator":
-        """The same matrix in the class of its structure: a `Convolution` may give a `Toeplitz`."""
+        """This matrix in the class of its structure: a `Convolution` may give a `Toeplitz`."""
         return self
 
     def _plus(self, other: "Operator") -> "Operator | None":
         return None
 
     def _times(self, other: "Operator") -> "Operator | None":
-        """``self @ other``."""
+        """The product ``self @ other``, if it keeps a structure."""
         return None
 
     def _after(self, other: "Operator") -> "Operator | None":
-        """``other @ self``."""
+        """The product ``other @ self``, if it keeps a structure."""
         return None
 
     def _submatrix(self, rows: range, columns: range) -> "Operator | None":
@@ -342,7 +338,7 @@ class Operator(Arithmetic):
     def _identity(self) -> "Operator":
         return Mapped(_copied, self.dtype, self.dims, self.dims)
 
-    # The operations that follow from those.
+    # The operations that are built on the ones that a structure overrides.
 
     def _transpose(self) -> "Operator":
         conjugate = self._plain()._conjugate() if self.dtype.kind == "c" else self
@@ -407,7 +403,7 @@ def _conjugated(parent: Operator, x: Array, adjoint: bool) -> Array:
 
 
 class Mapped(Operator):
-    """Any linear map of rows."""
+    """An operator that is given by a function of rows, such as a preconditioner."""
 
     def __init__(self, product: RowProduct, dtype: np.dtype, dims: Shape, dimsd: Shape) -> None:
         super().__init__(dtype, dims, dimsd)
@@ -476,7 +472,7 @@ class Inverse(InverseOf, Operator):
         refine: bool = True,
         singular: Literal["raise", "warn"] = "raise",
     ) -> Operator:
-        """The original operator."""
+        """The operator that this is the inverse of."""
         return self._parent.H if self._is_adjoint else self._parent
 
     def _adjoint(self) -> Operator:

@@ -9,7 +9,31 @@ from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar
 
 
-class Batched(Operator):
+class Rearranged(Operator):
+    """An operator that is its `_core` with the entries of x and y in another order.
+
+    Reordering changes no singular value, so the core's bounds hold for it.
+    """
+
+    _core: Operator
+
+    def _product_cost(self) -> float:
+        return self._core._product_cost()
+
+    @cached
+    def _norm(self) -> float:
+        return self._core._norm
+
+    @property
+    def _magnitude(self) -> float:
+        return self._core._magnitude
+
+    @property
+    def _least_singular_value(self) -> float:
+        return self._core._least_singular_value
+
+
+class Batched(Rearranged):
     """The operator `core`, applied to each item of an array.
 
     The layouts `inputs` and `outputs` say which axes of x and of y make up an item.
@@ -54,12 +78,12 @@ class Batched(Operator):
     def _plus(self, other: Operator) -> Operator | None:
         if not isinstance(other, Batched):
             return None
-        if _are_alike(other._inputs, self._inputs) and _are_alike(other._outputs, self._outputs):
+        if other._inputs.is_like(self._inputs) and other._outputs.is_like(self._outputs):
             return self._like(self._core + other._core)
         return None
 
     def _times(self, other: Operator) -> Operator | None:
-        if isinstance(other, Batched) and _are_alike(other._outputs, self._inputs):
+        if isinstance(other, Batched) and other._outputs.is_like(self._inputs):
             return Batched(self._core @ other._core, other._inputs, self._outputs)._plain()
         return None
 
@@ -88,21 +112,5 @@ class Batched(Operator):
         return self._core._is_normal()
 
     @cached
-    def _norm(self) -> float:
-        return self._core._norm
-
-    @property
-    def _magnitude(self) -> float:
-        return self._core._magnitude
-
-    @property
-    def _least_singular_value(self) -> float:
-        return self._core._least_singular_value
-
-    @cached
     def _hermitian(self) -> bool:
         return self.dims == self.dimsd and self._core._hermitian
-
-
-def _are_alike(first: Layout, second: Layout) -> bool:
-    return (first.dims, first.axes) == (second.dims, second.axes)

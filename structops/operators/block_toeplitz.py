@@ -67,7 +67,7 @@ class BlockToeplitz(Operator):
         self._set(np.concatenate([r[:0:-1], c]), max(len(r) - 1, 0), len(c), len(r))
 
     def _set(self, blocks: Array, origin: int, m: int, n: int) -> None:
-        """Block k of the matrix's m x n is `blocks[k + origin]`."""
+        """Set up a matrix of m x n blocks, with `blocks[k + origin]` on block subdiagonal k."""
         p, q = blocks.shape[1:]
         Operator.__init__(self, blocks.dtype, (n * q,), (m * p,))
         self._counts = m, n
@@ -132,13 +132,12 @@ class BlockToeplitz(Operator):
         return None
 
     def _shifted(self, scalar: Scalar) -> Operator | None:
-        if not self._form.is_square:
-            return None
-        block = np.eye(self._form.block_shape[0], dtype=self.dtype)[None] * scalar
-        return self._like(self._stencil.plus(Stencil(block, (0, 0, 0))))
+        return (
+            self._like(self._form.plus_identity(scalar).stencil) if self._form.is_square else None
+        )
 
     def _submatrix(self, rows: range, columns: range) -> Operator | None:
-        """A run of whole blocks."""
+        """The submatrix as a block Toeplitz one, if it is a run of whole blocks."""
         p, q = self._form.block_shape
         for run, size in ((rows, p), (columns, q)):
             if run.step != 1 or run.start % size or len(run) % size:
@@ -166,7 +165,7 @@ class BlockToeplitz(Operator):
     def _own_preconditioner(self) -> Structured | None:
         """The corner of the inverse of the circulant that the products use, if that is definite.
 
-        It keeps every diagonal whole, and needs a quarter to a half fewer steps than Chan's.
+        That keeps every diagonal whole, and needs a quarter to a half fewer steps than Chan's.
         """
         gain = self._inverse_gain
         if gain is None:
@@ -194,14 +193,14 @@ class BlockToeplitz(Operator):
 
     @cached
     def _inverse_gain(self) -> Array | None:
-        """That of the block circulant which has the matrix in its corner, if that is definite."""
+        """The inverse gain of the block circulant with this matrix in its corner, if definite."""
         if not self._hermitian:
             return None
         return inverses_if_definite(self._gain(self.dtype)[1])
 
     @cached
     def _least_singular_value(self) -> float:
-        """No eigenvalue is below the least one of that circulant."""
+        """A lower bound from the block circulant that has this matrix in its corner."""
         if self._inverse_gain is None:
             return 0.0
         error = _GAIN_ERROR * self._form.block_shape[0] * eps_of(self.dtype) * self._norm

@@ -9,7 +9,7 @@ from structops.structure.convolution import ConvolutionForm
 
 
 def stationary(form: ConvolutionForm) -> Stationary:
-    """The operator of that form."""
+    """The convolution operator with this form, in the class that goes with its boundary."""
     kind: type[Stationary]
     if form.boundary == "wrap":
         kind = Circulant

@@ -34,7 +34,7 @@ def cholesky_of(column: Array) -> "Cholesky":
 
 
 class Cholesky(Operator):
-    """`scale` times the factor L, or its inverse, or the adjoint of either."""
+    """The Cholesky factor L, its inverse or the adjoint of either, times `scale`."""
 
     #: The algorithm whose factors this operator holds.
     method = "schur"
@@ -94,11 +94,11 @@ class Cholesky(Operator):
         return Slogdet.of_product(self._diagonal())
 
     def _dense(self) -> Array:
-        """Products leave rounding errors where the zeros belong."""
+        """The triangular matrix, with exact zeros where products leave rounding errors."""
         matrix = np.triu(super()._dense(), 1) if self._is_adjoint else np.tril(super()._dense(), -1)
         np.fill_diagonal(matrix, self._diagonal())
         return matrix
 
     def _product_cost(self) -> float:
-        """A product takes about half as long as the factorisation."""
+        """The seconds for a product, about half those to factor (benchmarks/fit_costs.py)."""
         return costs.schur(self.dtype, self.shape[0], 1) / 2

@@ -73,7 +73,7 @@ class Circulant(Diagonalisable):
     def sqrt(self) -> "Circulant":
         """The principal square root, whose eigenvalues are ``sqrt(self.eigenvalues())``.
 
-        That of a real matrix is real unless an eigenvalue is negative. One that is below zero only
+        A real matrix has a real root unless an eigenvalue is negative. One that is below zero only
         by rounding counts as zero, so a covariance has a symmetric root that colours white noise.
         It takes O(n log n) time.
 
@@ -102,7 +102,7 @@ class Circulant(Diagonalisable):
         return CirculantInverse
 
     def _submatrix(self, rows: range, columns: range) -> Operator | None:
-        """Equal steps that go once around leave a circulant. Any other part is Toeplitz's."""
+        """The submatrix: a circulant if equal steps go once around, and else as for Toeplitz."""
         if len(self.dims) > 1:
             return None
         n, step = self.shape[0], rows.step
@@ -112,7 +112,7 @@ class Circulant(Diagonalisable):
         return Toeplitz._of(self._nearest_stencil(), self.dims)._submatrix(rows, columns)
 
     def _reduced(self, stencil: Stencil) -> Stencil:
-        """At most one period, centred if that lets a short kernel be trimmed."""
+        """The stencil cut to one period, and centred if that lets a short kernel be trimmed."""
         taps = stencil.taps
         middle = tuple(n // 2 for n in self.dims)
         fits = all(count <= n for count, n in zip(taps.shape, self.dims))
@@ -143,7 +143,7 @@ class Circulant(Diagonalisable):
         return super()._gram(weights)
 
     def _nearest_stencil(self) -> Stencil:
-        """That of the same matrix, read as a Toeplitz matrix."""
+        """The stencil of the circulant, read as a Toeplitz matrix."""
         taps = self._stencil.wrapped(self.dims)
         for axis in range(taps.ndim):  # The negative lags repeat the positive ones.
             taps = np.concatenate([taps[(slice(None),) * axis + (slice(1, None),)], taps], axis)
@@ -169,7 +169,7 @@ class Circulant(Diagonalisable):
 class CirculantInverse(Inverse, Circulant):
     """The inverse of a circulant matrix, which is one again.
 
-    Its own products are checked solves. Its first column is found only when the algebra needs it.
+    Products are checked solves. The first column is found only when the algebra needs it.
     """
 
     _has_exact_entries = False

@@ -12,7 +12,7 @@ from structops.operators.diagonals import diagonal_of, generated_diagonal
 from structops.operators.displacement import generators_of_all
 from structops.operators.invertible import Invertible
 from structops.structure.modulated import ONES, ModulatedTerm, grids
-from structops.structure.multiples import PossibleMultiple
+from structops.structure.multiples import PossibleMultiple, scaled_generators
 from structops.support.arrays import Array, Shape
 from structops.support.types import Scalar
 
@@ -43,7 +43,7 @@ class Composite(Invertible):
 class SumOf(Composite, PossibleMultiple):
     """A linear combination, given as pairs of a scalar and an operator.
 
-    `parts`, if given, are partial sums of it. Its type and shapes are read from those, so that
+    `parts`, if given, are partial sums of it. Its type and shapes are read from them, so that
     adding one more term does not take a pass over all the others.
     """
 
@@ -90,11 +90,8 @@ class SumOf(Composite, PossibleMultiple):
         found = generators_of_all([term for _, term in self._terms])
         if found is None:
             return None
-        scaled = []
-        for (scalar, _), generators in zip(self._terms, found):
-            G, H = generators.rows()
-            scaled.append(Generators.from_rows(np.multiply(G, scalar), H, generators.block))
-        return reduce(Generators.plus, scaled)
+        scalars = (scalar for scalar, _ in self._terms)
+        return reduce(Generators.plus, map(scaled_generators, found, scalars))
 
     def _nearest_stencil(self) -> Stencil | None:
         total = None
@@ -162,7 +159,7 @@ class ProductOf(Composite):
         return matrix, sizes
 
     def _diagonal(self) -> Array | None:
-        """Diagonal factors at either end only scale the diagonal of those between them."""
+        """The diagonal of the product. Diagonal factors at the ends only scale that of the rest."""
         inner = list(self._factors)
         scales = np.ones(1)
         for end in (0, -1):
@@ -223,7 +220,7 @@ def _generators_of_product(factors: list[Invertible]) -> Generators | None:
 
 
 def _entries_to_multiply(factor: Invertible) -> tuple[Array | csr_array, Array | csr_array]:
-    """Its entries and their sizes. Sparse ones stay so, which spares two dense products."""
+    """A factor's entries and their sizes. Sparse ones stay so, which spares two dense products."""
     stored = factor._as_stored()
     if stored is not None and stored.ndim == 1:
         stored = csr_array(diags_array(stored))

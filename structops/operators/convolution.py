@@ -27,7 +27,7 @@ _Parts = tuple[Operator, Layout, Layout]
 class Convolution(Batched):
     """Convolution of an array of shape `dims` with a kernel, as by `scipy.signal.convolve`.
 
-    It computes ``y[i] = sum_j kernel[i - j + offset] * x[j]``, where the mode sets the offset and
+    A product is ``y[i] = sum_j kernel[i - j + offset] * x[j]``, where the mode sets the offset and
     the range of i. A product takes O(N log N) time at most: short kernels are applied by direct
     sums or by overlap-save.
 
@@ -105,7 +105,7 @@ class Convolution(Batched):
 
 
 def _with_one_kernel(acquisition: Acquisition, axes: Shape) -> _Parts:
-    """The parts for items that have these axes. On all other axes the kernel has one tap."""
+    """The core and the layouts for items on `axes`. On all other axes the kernel has one tap."""
     (taps, origin), _, boundary, dims, dimsd = acquisition
     inputs, outputs = Layout(dims, axes), Layout(dimsd, axes)
     taps = np.ascontiguousarray(taps.reshape([taps.shape[axis] for axis in axes]))
@@ -115,7 +115,7 @@ def _with_one_kernel(acquisition: Acquisition, axes: Shape) -> _Parts:
 
 
 def _with_many_kernels(acquisition: Acquisition) -> _Parts:
-    """The parts for several frames of each x, for a kernel for each item, or for both."""
+    """The core and the layouts for several frames of each x, a kernel for each item, or both."""
     (taps, origin), axes, boundary, dims, dimsd = acquisition
     own_axes, frame_axes = acquisition.own_axes, acquisition.frame_axes
     inputs, outputs = Layout(dims, axes), Layout(dimsd, frame_axes + axes)

@@ -85,7 +85,7 @@ class GramOf(Invertible):
         return stencil.times(float(self._weights.mean()))
 
     def _diagonal(self) -> Array | None:
-        """Entry j is the sum of weights[i] |A[i, j]|^2.
+        """The diagonal, whose entry j is the sum over i of weights[i] |A[i, j]|^2.
 
         With zero edges each entry of a convolution is one tap, so that sum is a convolution too.
         """
@@ -149,7 +149,7 @@ class InverseOf(Invertible):
             return in_precision(outcome.x, dtype)
 
     def _needs_check(self, x: Array) -> bool:
-        """Exact factors need none, but only a checked solve keeps extreme scales in range."""
+        """Whether to check a solve: exact factors need it only to keep extreme scales in range."""
         exact = self._checked.verified().factors.exact
         return not (exact and self._checked.scale == 1 and row_scales(x) is None)
 

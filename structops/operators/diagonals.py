@@ -1,6 +1,7 @@
 """The diagonal of an operator or of its inverse, from the forms that the operator declares.
 
-All of it is in double precision. What has no useful form is multiplied by every unit vector.
+Each form has one formula, so there is no choice by cost. An operator with no useful form is
+multiplied by every unit vector. All the work is in double precision.
 """
 
 from collections.abc import Callable
@@ -113,7 +114,7 @@ def _of_inverse(A: Structured) -> Array:
 
 
 def _by_unit_vectors(product: RowProduct, places: Array, A: Structured) -> Array:
-    """These diagonal entries of a matrix with the shape and the kind of A."""
+    """The diagonal entries at `places` of a matrix with the shape and the kind of A."""
     entries = np.empty(len(places), np.result_type(A.dtype, float))
     step = max(1, _PIECE // A.shape[0])
     for first in range(0, len(places), step):
@@ -124,7 +125,7 @@ def _by_unit_vectors(product: RowProduct, places: Array, A: Structured) -> Array
 
 
 def _for_each_item(form: RearrangedForm, find: Callable[[Structured], Array]) -> Array | None:
-    """For a batch, the core's diagonal in the place of every item."""
+    """The diagonal for a batch: what `find` gives for the core, in the place of every item."""
     order = form.order
     if not _keeps_items_in_place(order):
         return None
@@ -132,7 +133,7 @@ def _for_each_item(form: RearrangedForm, find: Callable[[Structured], Array]) ->
 
 
 def _for_each_kernel(form: ItemsForm, find: Callable[[Structured], Array]) -> Array | None:
-    """The same for a batch whose items have different kernels."""
+    """The diagonal for a batch with several kernels: what `find` gives for each item's own."""
     if not _keeps_items_in_place(form.order):
         return None
     distinct = np.array([find(form.core(number)) for number in range(form.numbers.max() + 1)])
@@ -140,13 +141,11 @@ def _for_each_kernel(form: ItemsForm, find: Callable[[Structured], Array]) -> Ar
 
 
 def _keeps_items_in_place(order: Rearrangement) -> bool:
-    if not isinstance(order, BatchOrder):
-        return False
-    return (order.inputs.dims, order.inputs.axes) == (order.outputs.dims, order.outputs.axes)
+    return isinstance(order, BatchOrder) and order.inputs.is_like(order.outputs)
 
 
 def _convolution_diagonal(form: ConvolutionForm) -> Array:
-    """A sample reaches itself at lag 0. With reflecting edges, its image does at lag 2 i + 1."""
+    """The diagonal of a convolution: the tap at lag 0 plus, if edges reflect, that at 2 i + 1."""
     size = int(np.prod(form.dims))
     if form.boundary == "zero":
         origin = (0,) * len(form.dims)
@@ -170,7 +169,7 @@ def _cosine_diagonal(eigenvalues: Array) -> Array:
 
 
 def _woodbury_diagonal(A: Structured, form: LowRankForm, checked: CheckedInverse) -> Array | None:
-    """The inverse S of B + U V^H is B^-1 - (B^-1 U) (S^H V)^H."""
+    """The diagonal of the inverse S of B + U V^H, from S = B^-1 - (B^-1 U) (S^H V)^H."""
     U, V = form.factors()
     stored = stored_diagonal(form.base)
     with np.errstate(all="ignore"):  # An entry that divides by zero is found again below.
@@ -201,7 +200,7 @@ def generated_diagonal(generators: Generators) -> Array:
 
 
 def _antidiagonal(generators: Generators) -> Array:
-    """R[i, n - 1 - i] for each i, in O(n log^2 n) time.
+    """The entries R[i, n - 1 - i] of the matrix with these generators, in O(n log^2 n) time.
 
     With h reversed and conjugated, it is the sum of g[p] h[q] over p + q = 2 i and p <= q. That
     triangle of pairs splits into squares, each of which is a convolution.

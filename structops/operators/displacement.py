@@ -21,7 +21,7 @@ from structops.support.arrays import EPS, largest, probes, safe_norms
 # The generators of an inverse are used if they miss a solve by at most this many eps times the
 # condition number, which is what the solve itself may be off by.
 _GENERATOR_ERROR = 1000
-# No other formula is tried once one is within this many.
+# No other formula is tried once one misses by at most this many eps times the condition number.
 _GOOD_GENERATOR_ERROR = 4
 # Gohberg and Semencul divide by the corner of the inverse, which must be this share of its column.
 _LEAST_CORNER = 1e-3
@@ -102,7 +102,7 @@ def _formulas_for_inverse(
 
 
 def _edge_generators(A: Structured, form: ConvolutionForm) -> Generators | None:
-    """A periodic convolution is Toeplitz, and a reflecting one but for its first and last rows."""
+    """The generators of a periodic or a reflecting convolution, both Toeplitz but for end rows."""
     n = A.shape[0]
     if form.boundary == "wrap":
         column = form.stencil.wrapped((n,))

@@ -22,7 +22,7 @@ _GENERAL_CHOICES = ("LM", "SM", "LR", "SR", "LI", "SI")
 def eigenvalues(
     A: LinearOperator, count: int | None, symmetric: bool, steps: int | None, **options: Any
 ) -> Array:
-    """The `count` that `options` select, by falling magnitude, or rising for ``which="SM"``."""
+    """The `count` eigenvalues that `options` select, by falling magnitude (rising for "SM")."""
     options.pop("backend", None)  # PyLops' choice of how, not of what
     if options.pop("uselobpcg", False):
         options = _from_lobpcg(options, symmetric)
@@ -72,7 +72,7 @@ def _selected(
     OPpart: str | None = None,
     **how: object,
 ) -> Array:
-    """Those that ARPACK would find. The options in `how` steer only its iteration."""
+    """The eigenvalues that ARPACK would pick from `values`. The options in `how` do not matter."""
     check_option(which, "which", _SYMMETRIC_CHOICES if symmetric else _GENERAL_CHOICES)
     if count is None or count >= len(values):
         return values

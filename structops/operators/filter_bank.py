@@ -16,7 +16,7 @@ from structops.support.types import CirculantKind, Scalar
 
 
 class FilterBank(Operator):
-    """Item i, of arrays that `order` takes apart, is convolved with kernel `numbers[i]`."""
+    """The operator that convolves item i of a batch with kernel `numbers[i]` of the stack."""
 
     def __init__(self, stack: KernelStack, numbers: Array, order: BatchOrder) -> None:
         super().__init__(stack.dtype, order.inputs.dims, order.outputs.dims)
@@ -68,7 +68,7 @@ class FilterBank(Operator):
         return FilterBank(self._stack.adjoint(), self._numbers, order)
 
     def _as_banded(self) -> BandForm | None:
-        """The matrix is banded if the items are records that follow one another in the array."""
+        """The matrix as a band, if the items are records that follow one another in the array."""
         is_square = self.dims == self.dimsd
         if not is_square or self._order.inputs.axes != (len(self.dims) - 1,):
             return None
@@ -78,7 +78,7 @@ class FilterBank(Operator):
         return self._probed_band(reach=min(self._stack.first.stencil.reach[0], length - 1))
 
     def _preconditioner(self, kind: CirculantKind) -> Operator | None:
-        """Each item gets the preconditioner of its own kernel."""
+        """The block diagonal preconditioner that has each item's own as a block."""
         if self.dims != self.dimsd:
             return None
         inverses = [self._core(k).preconditioner(kind) for k in range(self._stack.item_count)]

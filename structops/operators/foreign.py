@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from structops.linalg import costs
 from structops.operators.invertible import Invertible
 from structops.structure.modulated import ModulatedTerm
-from structops.support.arrays import Array, Shape
+from structops.support.arrays import Array, Shape, matrix_product
 from structops.support.caching import cached
 from structops.support.inputs import check_finite, floating_type, frozen_copy
 from structops.support.types import Scalar
@@ -67,11 +67,7 @@ class Adapter(Invertible):
         self.clinear = getattr(value, "clinear", True)
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
-        if not self._is_matrix:
-            return _times_operator(self._source, x, adjoint)
-        if adjoint:
-            return (self._source.T @ x.conj().T).T.conj()
-        return (self._source @ x.T).T
+        return (matrix_product if self._is_matrix else _times_operator)(self._source, x, adjoint)
 
     def _as_stored(self) -> Array | scipy.sparse.csr_array | None:
         return self._source if self._is_matrix else None
@@ -116,7 +112,7 @@ class Adapter(Invertible):
         return None if diagonal is None else [ModulatedTerm(diagonal)]
 
     def _plain_diagonal(self) -> Array | None:
-        """That of a square matrix with no other entries, or of such an operator of PyLops."""
+        """The diagonal, if this is a diagonal matrix or one of PyLops' diagonal operators."""
         if not self._is_matrix:
             ones = np.ones((1, self.shape[1]), self.dtype)
             return self._product(ones)[0] if _is_pylops_diagonal(self._source) else None
@@ -126,12 +122,12 @@ class Adapter(Invertible):
 
 
 def _as_shape(sizes: Shape) -> Shape:
-    """Other libraries' shapes may hold NumPy's integers."""
+    """Another library's shape in Python's integers, where it may have held NumPy's."""
     return tuple(map(int, sizes))
 
 
 def _times_operator(operator: LinearOperator, x: Array, adjoint: bool) -> Array:
-    """The operator gets copies, which it may overwrite or return. Its results are copied too."""
+    """Multiply each row by a foreign operator. It gets copies, which it may overwrite or return."""
     multiply = partial(_times_adjoint, operator) if adjoint else operator.matvec
     out = np.empty((len(x), operator.shape[1 if adjoint else 0]), x.dtype)
     for row, result in zip(x, out):
@@ -145,7 +141,7 @@ def _times_operator(operator: LinearOperator, x: Array, adjoint: bool) -> Array:
 
 
 def _times_adjoint(operator: LinearOperator, y: Array) -> Array:
-    """Raises `NotImplementedError` if the operator has no adjoint, as SciPy's do themselves."""
+    """Multiply by the adjoint, or raise `NotImplementedError` as SciPy does if there is none."""
     try:
         return operator.rmatvec(y)
     except AttributeError as error:

@@ -24,7 +24,7 @@ _DENSE_PIECE = 2**22
 
 
 class Interface(Structured, LinearOperator):
-    """A subclass writes `_apply`, and gets every form of product from it."""
+    """Every form of product with an array, built on the `_apply` that a subclass writes."""
 
     #: Tells PyLops that there is no stored matrix to ask for.
     explicit = False
@@ -48,7 +48,7 @@ class Interface(Structured, LinearOperator):
         raise NotImplementedError
 
     def _product(self, x: Array, adjoint: bool = False) -> Array:
-        """`_apply` for rows of any floating type."""
+        """The operator, or its adjoint, times rows of any floating type."""
         if x.dtype is not self.dtype:
             x = x.astype(np.promote_types(x.dtype, self.dtype), copy=False)
         length = self.shape[1 if adjoint else 0]
@@ -154,7 +154,7 @@ class Interface(Structured, LinearOperator):
     ) -> Array:
         """The largest eigenvalues in magnitude, as PyLops' solvers ask for them.
 
-        They come by falling magnitude, or rising for ``which="SM"``. A rectangular operator gives
+        The order is by falling magnitude, or rising for ``which="SM"``. A rectangular matrix gives
         its singular values. A few of them cost one product for each step of ARPACK. All of them
         come from the dense matrix, in O(n^3) time.
 
@@ -167,7 +167,7 @@ class Interface(Structured, LinearOperator):
         niter : int, optional
             The most iterations that ARPACK may take.
         **options
-            Those of SciPy's ``eigs`` or, if `symmetric`, of ``eigsh``. ``which`` and ``sigma``
+            The options of SciPy's ``eigs`` or, if `symmetric`, ``eigsh``. ``which`` and ``sigma``
             select other eigenvalues.
 
         Examples

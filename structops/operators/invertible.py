@@ -1,4 +1,4 @@
-"""An operator's way to its factorisations, and the determinant that comes with them."""
+"""The part of an operator that reaches its factorisations, and gives its determinant."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from structops.support.errors import check_option, ignoring_underflow
 
 
 class Invertible(Interface):
-    """The part of `Operator` that needs no other operator, and so lazy ones can build on."""
+    """The base of `Operator` and of the lazy operators: all that needs no algebra on operators."""
 
     #: How deeply sums and products alternate inside it.
     _depth = 0
@@ -28,7 +28,7 @@ class Invertible(Interface):
         return matrix, np.abs(matrix)
 
     def _entries_or_bound(self) -> tuple[Array, Array]:
-        """`_entries`, with one size for all where no better is known."""
+        """The dense matrix and the sizes of its entries, which are `_magnitude` if not known."""
         return self._entries() or (widened(self).todense(), np.full(self.shape, self._magnitude))
 
     def _nearest_stencil(self) -> Stencil | None:
@@ -77,7 +77,7 @@ class Invertible(Interface):
     def slogdet(self, method: str = "auto") -> Slogdet:
         """The sign and the logarithm of the determinant, as from `numpy.linalg.slogdet`.
 
-        It comes from the factorisation that `inv` uses, unless that is not accurate enough: then
+        The result comes from the factorisation of `inv`, unless that is not accurate enough: then
         one with pivoting runs. A singular matrix gives ``(0, -inf)``, and an ill-conditioned one
         a `scipy.linalg.LinAlgWarning`.
 
@@ -100,5 +100,5 @@ class Invertible(Interface):
         return Slogdet(self.dtype.type(sign), real_type(logabsdet))
 
     def _slogdet(self, method: str) -> Slogdet:
-        """`slogdet` in double precision."""
+        """The sign and the logarithm of the determinant, in double precision."""
         return self._direct_inverse(method, "slogdet").slogdet(self._is_normal)

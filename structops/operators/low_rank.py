@@ -261,12 +261,12 @@ class IdentityPlusLowRank(LowRankUpdate):
         self._set(DiagonalOperator(np.full(1, gamma, dtype), len(b)), b, b)
 
     def _double_factors(self) -> tuple[Array, Array]:
-        """B twice. A real one stays real, whatever gamma is."""
+        """U and V, which are both B, in double precision. A real B stays real for any gamma."""
         return self._factors(np.result_type(self._left, np.float64))
 
     @cached
     def _inner(self) -> Array:
-        """B^H B."""
+        """The r x r Gram matrix B^H B."""
         return inner_products(*self._double_factors())
 
     def _inner_products(self) -> Array:
@@ -278,7 +278,7 @@ class IdentityPlusLowRank(LowRankUpdate):
 
     @cached
     def _singular_values(self) -> Array:
-        """The matrix is normal, and B B^H has the nonzero eigenvalues of B^H B."""
+        """The singular values |gamma + w|, for the eigenvalues w of B B^H, found from B^H B."""
         n, rank = self._left.shape
         values = np.linalg.eigvalsh(self._inner)[max(rank - n, 0) :]
         if rank < n:
@@ -306,7 +306,7 @@ class IdentityPlusLowRank(LowRankUpdate):
         return True
 
     def _gram(self, weights: Array | None) -> Operator:
-        """With real gamma >= 0 it is gamma^2 I + B (2 gamma I + B^H B) B^H, of the same kind."""
+        """The Gram matrix, which for real gamma >= 0 is gamma^2 I + B (2 gamma I + B^H B) B^H."""
         gamma = self._base.entries
         if weights is not None or gamma.real[0] < 0:
             return super()._gram(weights)

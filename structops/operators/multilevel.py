@@ -14,7 +14,7 @@ from structops.support.inputs import frozen_copy
 class MultilevelToeplitz(ZeroBoundary):
     """The matrix with entries ``t[i - j + n - 1]``, where i, j and n are d-dimensional.
 
-    It acts on arrays of shape ``(n1, ..., nd)`` in O(N log N) time. There is no fast direct
+    The input has shape ``(n1, ..., nd)``. Products take O(N log N) time. There is no fast direct
     inverse, unless `t` is an outer product; `solve` uses a multilevel circulant preconditioner.
 
     Parameters

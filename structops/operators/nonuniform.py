@@ -39,7 +39,7 @@ _MARGIN = 2.5
 # many samples longer than it is. finufft refuses tolerances not far below that.
 _ROUNDING_PER_SAMPLE = 2
 _EXTRA_SAMPLES = 8
-# The seconds that finufft takes to make a plan.
+# The seconds that finufft takes to make a plan (benchmarks/fit_costs.py).
 _PLAN_TIME = 1e-3
 
 # GNU OpenMP does not survive a fork: a child waits for ever for the threads of its parent.
@@ -140,7 +140,7 @@ class NonuniformFourier(Operator):
         return self._point_spread(np.ones(self.shape[0]))
 
     def _point_spread(self, weights: Array) -> Operator:
-        """Entry (j, k) is the sum of weights[m] exp(1j points[m] . (j - k)): a type 1 sum."""
+        """The Gram matrix, with the entries sum_m weights[m] exp(1j points[m] . (j - k))."""
         lags = tuple(2 * n - 1 for n in self.dims)
         t = self._transform(weights.astype(self.dtype)[None], lags, adjoint=True).reshape(lags)
         t += flipped(t).conj()

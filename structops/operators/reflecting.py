@@ -12,12 +12,12 @@ from structops.support.types import CirculantKind
 
 
 class Reflecting(Diagonalisable):
-    """If the stencil is even in each axis, the cosine transform diagonalises the matrix."""
+    """Convolution with reflecting edges. The DCT diagonalises it if the stencil is even."""
 
     _boundary = "reflect"
 
     def _reduced(self, stencil: Stencil) -> Stencil:
-        """The mirrored data has period 2n, so a longer stencil folds onto lags -n to n."""
+        """The stencil folded onto lags -n to n, since the mirrored data has the period 2n."""
         for axis, n in enumerate(self.dims):
             if n and stencil.reach[axis] > n:
                 stencil = _folded(stencil, axis, n)

@@ -16,9 +16,9 @@ from structops.support.caching import cached
 from structops.support.errors import ignoring_underflow
 from structops.support.inputs import as_finite_vector
 
-# From this many columns on, A^H A is applied as a `_TruncatedGram`...
+# A^H A is applied as a `_TruncatedGram` if A has this many columns, and lacks at most this share of
+# as many rows at either end. benchmarks/fit_costs.py measures the gain at these limits.
 _TRUNCATED_COLUMNS = 2**13
-# ...if the rows that are missing at either end are at most this share of them.
 _TRUNCATED_SHARE = 1 / 8
 # A covariance that was computed, as by the FFT, may be unsymmetric by this many rounding errors.
 _ASYMMETRY = 1000
@@ -106,7 +106,7 @@ class Toeplitz(ZeroBoundary):
         return cholesky_of(column + (mirrored_row - column) / 2)
 
     def _submatrix(self, rows: range, columns: range) -> Operator | None:
-        """Equal steps keep the diagonals constant, and opposite ones the antidiagonals."""
+        """The submatrix, which is Toeplitz for equal steps and Hankel for opposite ones."""
         step = rows.step if len(rows) > 1 else columns.step
         if len(columns) > 1 and columns.step == -step:
             flipped = self._submatrix(rows[::-1], columns)
@@ -122,7 +122,7 @@ class Toeplitz(ZeroBoundary):
         return self._exactly_hermitian
 
     def _times(self, other: Operator) -> Operator | None:
-        """Triangular matrices of one kind multiply like power series."""
+        """The product of two lower or two upper triangular matrices, as of two power series."""
         if not (isinstance(other, Toeplitz) and self.dims == self.dimsd == other.dims):
             return None
         both_lower = self._stencil.first[0] >= 0 and other._stencil.first[0] >= 0
@@ -158,7 +158,7 @@ class Toeplitz(ZeroBoundary):
 
 
 class _TruncatedGram(ToeplitzGram):
-    """A is a full convolution F less a few rows E at either end, so A^H A = F^H F - E^H E.
+    """A^H A as F^H F - E^H E, where A is a full convolution F less a few rows E at either end.
 
     F^H F is Toeplitz, which halves the transforms in a product.
     """
@@ -169,7 +169,7 @@ class _TruncatedGram(ToeplitzGram):
         taps = parent._stencil.taps
         n = parent.shape[1]
         above, below = parent._missing_rows
-        #: For each end, the columns that its rows reach, and those rows as a triangular matrix.
+        #: The columns that each end's rows reach, and those rows as a triangular matrix.
         self._ends: list[tuple[slice, Toeplitz]] = []
         if above > 0:
             self._ends.append((slice(above), Toeplitz._of(Stencil(taps, (0,)), (above,))))

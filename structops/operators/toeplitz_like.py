@@ -20,6 +20,7 @@ from structops.operators.base import Operator, as_operator
 from structops.structure.forms import DisplacementForm
 from structops.support.arrays import Array, eps_of, in_double, in_precision, is_single
 from structops.support.caching import cached
+from structops.support.errors import check_option
 from structops.support.inputs import as_count, as_nonnegative, as_tall
 from structops.support.types import MatrixLike, Scalar
 
@@ -141,7 +142,7 @@ class ToeplitzLike(Operator):
     def from_upper_lower(cls, G: ArrayLike, H: ArrayLike) -> "ToeplitzLike":
         """The matrix R with ``R - Z.T @ R @ Z == G @ H.conj().T``.
 
-        It is a sum of products of an upper and a lower triangular Toeplitz matrix. Converting r
+        R is a sum of products of an upper and a lower triangular Toeplitz matrix. Converting r
         generators to the constructor's form takes O(r n log n + r^2 n) time.
 
         Parameters
@@ -165,7 +166,7 @@ class ToeplitzLike(Operator):
     ) -> tuple[Array, Array]:
         """The generators G and H, with as few columns as the matrix allows.
 
-        For rank r it takes O(r^2 n) time, and O(r n log n) more in the second form.
+        Rank r takes O(r^2 n) time, and O(r n log n) more in the second form.
 
         Parameters
         ----------
@@ -183,8 +184,7 @@ class ToeplitzLike(Operator):
         array([[1., 1.],
                [2., 2.]])
         """
-        if form not in ("lower-upper", "upper-lower"):
-            raise ValueError(f"form must be 'lower-upper' or 'upper-lower'; got {form!r}")
+        check_option(form, "form", ("lower-upper", "upper-lower"))
         if form == "lower-upper":
             g, h = self._minimal.rows()
         else:
@@ -192,9 +192,9 @@ class ToeplitzLike(Operator):
         return g.T.astype(self.dtype), h.T.astype(self.dtype)
 
     def compress(self, rtol: float | None = None) -> "ToeplitzLike":
-        """The same matrix on the fewest generators, or a nearby one on fewer still.
+        """Return this matrix on the fewest generators, or a nearby one on fewer still.
 
-        It truncates the singular value decomposition of ``G @ H.conj().T``, in O(r^2 n) time.
+        The singular value decomposition of ``G @ H.conj().T`` is truncated, in O(r^2 n) time.
 
         Parameters
         ----------
@@ -281,7 +281,7 @@ class ToeplitzLike(Operator):
         return self._combined(Generators.times, other, self)
 
     def _submatrix(self, rows: range, columns: range) -> Operator | None:
-        """A square run has the same displacement, but for its own first row and column."""
+        """A square submatrix, whose displacement is new only in its first row and column."""
         size = len(rows)
         if not (rows.step == columns.step == self._block == 1 and size == len(columns)):
             return None
@@ -314,7 +314,7 @@ class ToeplitzLike(Operator):
 
     @cached
     def _hermitian(self) -> bool:
-        """Most matrices that are not show it in their first rows, which saves four products."""
+        """Whether the matrix is Hermitian. Its leading block rules most out, without a product."""
         given = self._given
         corner = Generators(given.left[..., :_CORNER], given.right[..., :_CORNER]).dense()
         asymmetry = np.abs(corner - corner.conj().T).max(initial=0)
@@ -370,7 +370,7 @@ class ToeplitzGram(ToeplitzLike):
         return self
 
     def _entries(self) -> None:
-        return None  # Its generators come from products, with errors in proportion to the norm.
+        return None  # The generators come from products, with errors in proportion to the norm.
 
     def _product_cost(self) -> float:
         if self._is_tall:

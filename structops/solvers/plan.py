@@ -48,7 +48,7 @@ class Plan:
     Attributes
     ----------
     method, direct, reason
-        As in `Solution`.
+        The fields that the `Solution` would have, if that route succeeds.
     alternatives : tuple
         Every method that applies, cheapest first, each with its ``method``, ``direct`` and
         estimated ``cost`` in seconds.

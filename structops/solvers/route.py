@@ -26,7 +26,7 @@ class Answer(NamedTuple):
     direct: bool
     explanation: str  #: What the route did, as a sentence without its full stop
     residuals: Array  #: The norm of A x - y for each row
-    #: The backward error of each, ||b - M x|| / (||M|| ||x|| + ||b||). For least squares, M x = b
+    #: Each row's backward error, ||b - M x|| / (||M|| ||x|| + ||b||). For least squares, M x = b
     #: stands for the normal equations.
     errors: Array
     converged: bool = True

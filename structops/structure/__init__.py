@@ -1,1 +1,1 @@
-"""What an operator declares about itself. It is all that the solvers know of one."""
+"""What an operator declares about itself. The solvers know nothing else of an operator."""

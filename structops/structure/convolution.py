@@ -14,7 +14,8 @@ from structops.support.arrays import Array, Shape, in_double, in_precision
 from structops.support.caching import cached
 from structops.support.types import Boundary
 
-# A transform of a length with large prime factors costs about this many of a fast length.
+# A transform of a length with large prime factors costs about this many of a fast length. This and
+# the next are measured by benchmarks/fit_costs.py.
 _SLOW_LENGTH_COST = 5
 # A cosine transform costs about this many Fourier transforms.
 _COSINE_COST = 1.3
@@ -38,7 +39,7 @@ class ConvolutionForm:
         return ConvolutionForm(stencil, self.boundary, self.dims, self.dimsd)
 
     def adjoint(self) -> "ConvolutionForm | None":
-        """The adjoint is a convolution too, except with reflecting edges."""
+        """The form of the adjoint, which is a convolution too unless the edges reflect."""
         if self.boundary == "reflect":
             return None
         return ConvolutionForm(self.stencil.adjoint(), self.boundary, self.dimsd, self.dims)

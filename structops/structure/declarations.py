@@ -31,7 +31,7 @@ from structops.support.types import CirculantKind, Scalar
 
 
 class LowRankForm(NamedTuple):
-    """The matrix is base + U V^H."""
+    """The form of a matrix that is base + U V^H."""
 
     base: "Structured"
     rank: int
@@ -41,17 +41,17 @@ class LowRankForm(NamedTuple):
 
 
 class RearrangedForm(NamedTuple):
-    """The matrix is a plainer `core`, with the entries of x and y in another order."""
+    """The form of a matrix that is a plainer `core`, with x and y in another order."""
 
     core: "Structured"
     order: Rearrangement
 
 
 class ItemsForm(NamedTuple):
-    """The matrix convolves each item of a batch with a kernel, and the kernels differ."""
+    """The form of a matrix that convolves the items of a batch with different kernels."""
 
     stack: KernelStack  #: Each kernel once
-    numbers: Array  #: For each item, the number of its kernel
+    numbers: Array  #: The number of each item's kernel
     order: BatchOrder
     core: Callable[[int], "Structured"]  #: The operator for an item with the kernel of that number
 
@@ -76,7 +76,7 @@ class Structured:
         raise NotImplementedError
 
     def _scaled(self, scalar: Scalar) -> "Structured":
-        """scalar A. A NumPy scalar also widens the type."""
+        """The multiple scalar A. A NumPy scalar also widens the type."""
         raise NotImplementedError
 
     def _adjoint(self) -> "Structured":
@@ -95,7 +95,7 @@ class Structured:
         return None
 
     def _own_preconditioner(self) -> "Structured | None":
-        """The one that `solve` uses, where the caller gives none."""
+        """The preconditioner that `solve` uses, where the caller gives none."""
         return self._preconditioner("chan")
 
     # Forms. `None` means that A is not known to have that form.
@@ -157,7 +157,7 @@ class Structured:
         return None
 
     def _as_rearranged(self, whole_items: bool = False) -> RearrangedForm | None:
-        """With `whole_items`, only the axes that the user named as a batch may be split up."""
+        """A as a reordered core. With `whole_items`, only the user's batch axes are split off."""
         return None
 
     def _as_adjoint(self) -> "Structured | None":
@@ -184,7 +184,7 @@ class Structured:
 
     @property
     def _magnitude(self) -> float:
-        """At least the norm: the rounding errors in A x are about eps * magnitude * ||x||."""
+        """A size, at least the norm, for which A x has errors of about eps * magnitude * ||x||."""
         return self._norm
 
     @property

@@ -14,7 +14,7 @@ from structops.support.arrays import Array
 
 
 class DiagonalForm(NamedTuple):
-    """A fast transform diagonalises the matrix."""
+    """The form of a matrix that a fast transform diagonalises."""
 
     transform: Literal["fft", "dct"]
     transform_cost: float  #: Seconds for one transform
@@ -22,7 +22,7 @@ class DiagonalForm(NamedTuple):
 
 
 class BandForm(NamedTuple):
-    """The matrix is square, and zero outside a band."""
+    """The form of a square matrix that is zero outside a band."""
 
     lower: int  #: The number of diagonals below the main one
     upper: int  #: The number above it
@@ -33,7 +33,7 @@ class BandForm(NamedTuple):
 
 
 class DisplacementForm(NamedTuple):
-    """The matrix is square, and R - Z R Z^T has low rank, where Z shifts down by one block."""
+    """The form of a square R for which R - Z R Z^T has low rank. Z shifts down by one block."""
 
     rank: int
     block: int  #: The number of rows in a block

@@ -20,7 +20,7 @@ def profile(values: Array, axis: int) -> Array:
 
 
 def lags_from_centre(taps: Array) -> list[Array]:
-    """For each axis, the distances of the taps from their centre of mass, shaped to broadcast."""
+    """The distances of the taps from their centre of mass along each axis, shaped to broadcast."""
     lags = []
     for axis, count in enumerate(taps.shape):
         indices = np.arange(count)

@@ -21,7 +21,7 @@ class ModulatedTerm(NamedTuple):
 
     left: Array
     stencil: Stencil | None = None
-    dims: Shape = ()  #: Those of the grid that the stencil acts on
+    dims: Shape = ()  #: The shape of the grid that the stencil acts on
     right: Array = ONES
 
     def scaled(self, scalar: Scalar) -> "ModulatedTerm":
@@ -33,7 +33,7 @@ class ModulatedTerm(NamedTuple):
         return ModulatedTerm(self.right.conj(), self.stencil.adjoint(), self.dims, self.left.conj())
 
     def times(self, other: "ModulatedTerm") -> "ModulatedTerm":
-        """The product. A diagonal between two stencils is moved out, as if they commuted."""
+        """The product of two terms. A diagonal between stencils is moved out, as if it commuted."""
         if self.stencil is None:
             return other._replace(left=self.left * other.left)
         if other.stencil is None:

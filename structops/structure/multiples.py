@@ -84,7 +84,11 @@ def _factors_times(
 
 
 def _generators_times(compute: Callable[[], Generators], scalar: Scalar) -> Generators:
-    generators = compute()
+    return scaled_generators(compute(), scalar)
+
+
+def scaled_generators(generators: Generators, scalar: Scalar) -> Generators:
+    """The generators of a multiple of the matrix."""
     G, H = generators.rows()
     return Generators.from_rows(np.multiply(G, scalar), H, generators.block)
 

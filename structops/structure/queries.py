@@ -1,4 +1,4 @@
-"""What follows from an operator's declarations, in the same way for all."""
+"""Facts about any operator that follow from its declarations."""
 
 import math
 
@@ -26,7 +26,7 @@ def system_of(A: Structured) -> System:
 
 
 def widened(A: Structured) -> Structured:
-    """The same matrix in double precision."""
+    """A in double precision."""
     return A._scaled(np.float64(1)) if is_single(A.dtype) else A
 
 
@@ -37,7 +37,7 @@ def double_rows(A: Structured, rows: Array) -> Array:
 
 
 def unit_vectors(places: Array, A: Structured) -> Array:
-    """These rows of the identity, in the size of the square A and in the type of its factors."""
+    """The rows of the identity at `places`, in the size of A and in the type of its factors."""
     units = np.zeros((len(places), A.shape[0]), np.result_type(A.dtype, float))
     units[np.arange(len(places)), places] = 1
     return units
@@ -77,7 +77,7 @@ def is_blur(A: Structured) -> bool:
 def gram_bandwidth(A: Structured) -> int | None:
     """The number of diagonals of A^H W A on either side of the main one, if it is banded.
 
-    That is the greatest distance between two entries in one row of A.
+    The number is the greatest distance between two entries in one row of A.
     """
     forms = convolutions_of(A)
     if forms and forms[0].boundary != "wrap" and len(A.dims) == 1:

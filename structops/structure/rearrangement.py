@@ -59,20 +59,24 @@ class Layout:
         self._sources = [axis + 1 for axis in axes]
         self._targets = list(range(-len(axes), 0))
 
+    def is_like(self, other: "Layout") -> bool:
+        """Whether both layouts take the same items from arrays of the same shape."""
+        return (self.dims, self.axes) == (other.dims, other.axes)
+
     def resized(self, item: Shape) -> "Layout":
         """The same batch, of items with another shape."""
         sizes = dict(zip(self.axes, item))
         return Layout(tuple(sizes.get(axis, n) for axis, n in enumerate(self.dims)), self.axes)
 
     def to_items(self, rows: Array) -> Array:
-        """From a row for each array to a row for each of its items."""
+        """Split rows that each hold a whole array into rows that each hold one item."""
         if self.is_item:
             return rows
         arrays = np.moveaxis(rows.reshape(len(rows), *self.dims), self._sources, self._targets)
         return arrays.reshape(len(rows) * self.count, math.prod(self.item))
 
     def from_items(self, items: Array) -> Array:
-        """The inverse of `to_items`."""
+        """Join rows that each hold one item into rows that each hold a whole array."""
         if self.is_item:
             return items
         arrays = items.reshape(len(items) // self.count, *self.batch, *self.item)
@@ -98,7 +102,7 @@ class BatchOrder(Rearrangement):
         self.inputs = inputs
         self.outputs = outputs
         self.copies = inputs.count
-        if (inputs.dims, inputs.axes) != (outputs.dims, outputs.axes):
+        if not inputs.is_like(outputs):
             self.sign = inputs.sign() * outputs.sign()
 
     def data_to_core(self, rows: Array) -> Array:

@@ -19,7 +19,7 @@ _ROUNDING = 8
 
 
 class KernelStack:
-    """Frame k of item g is the convolution of that item with taps[g, k].
+    """Kernels for many items and frames: frame k of item g is its convolution with taps[g, k].
 
     All kernels have one shape, one `origin` and one `boundary`. An item has the shape `dims`, and
     each of its frames the shape `dimsd`.
@@ -43,7 +43,7 @@ class KernelStack:
         return KernelStack(taps, self.origin, self.boundary, self.dims, self.dimsd)
 
     def trimmed(self) -> "KernelStack":
-        """Without the outer lags that are zero in every kernel, or that link no x to any y."""
+        """The stack less the outer lags that are zero in every kernel, or link no x to any y."""
         used = Stencil(np.asarray(self.taps.any(axis=(0, 1))), self.origin)
         if self.boundary == "zero":
             used = used.within(self.dims, self.dimsd)
@@ -129,7 +129,7 @@ class KernelStack:
         return result.reshape(*batch, -1)
 
     def product_cost(self) -> float:
-        """The seconds for one item."""
+        """The seconds for a product with one item."""
         sides = zip(self.dimsd, self.dims, self.first.stencil.reach)
         points = math.prod(max(m, n + reach) for m, n, reach in sides)
         return (1 + self.frame_count) / 2 * costs.fft_filter(self.dtype, points)

@@ -3,7 +3,7 @@
 from structops.linalg import costs
 from structops.structure.declarations import Structured
 from structops.structure.queries import widened
-from structops.support.arrays import Array
+from structops.support.arrays import Array, matrix_product
 from structops.support.types import Scalar
 
 
@@ -19,7 +19,7 @@ class StoredMatrix(Structured):
         self.dimsd = source.dimsd
 
     def _product(self, x: Array, adjoint: bool = False) -> Array:
-        return (x.conj() @ self.matrix).conj() if adjoint else x @ self.matrix.T
+        return matrix_product(self.matrix, x, adjoint)
 
     def todense(self) -> Array:
         return self.matrix.copy()

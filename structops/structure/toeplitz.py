@@ -7,6 +7,7 @@ from structops.fft.stencil import Stencil
 from structops.linalg.displacement.generators import Generators, conjugate_transpose, unit_rows
 from structops.structure.forms import BandForm, DisplacementForm
 from structops.support.arrays import Array, in_double, in_precision
+from structops.support.types import Scalar
 
 
 class ToeplitzForm:
@@ -45,7 +46,7 @@ class ToeplitzForm:
         return self.first_lag >= 0 and self.last_lag + self.columns <= self.rows
 
     def lags(self, first: int, last: int) -> Array:
-        """t[first], ..., t[last]. It may be the stencil's own array."""
+        """The diagonals t[first], ..., t[last]. The result may be the stencil's own array."""
         if (first, last) == (self.first_lag, self.last_lag):
             return self.stencil.taps
         if not self.has_blocks:
@@ -62,7 +63,7 @@ class ToeplitzForm:
             t[n - 1] += shift * np.eye(self.block_shape[0]) if self.has_blocks else shift
         return t
 
-    def plus_identity(self, scalar: float) -> "ToeplitzForm":
+    def plus_identity(self, scalar: Scalar) -> "ToeplitzForm":
         """The square matrix plus scalar I."""
         one = np.eye(self.block_shape[0])[None] if self.has_blocks else np.ones(1)
         identity = Stencil(scalar * one.astype(self.dtype), (0,) * one.ndim)
@@ -102,7 +103,7 @@ class ToeplitzForm:
         return np.tile(period, (self.rows, 1))
 
     def displacement_form(self) -> DisplacementForm:
-        """The displacement of the square matrix is its first block column and block row."""
+        """The square matrix by its displacement, which is its first block column and block row."""
         p = self.block_shape[0]
         return DisplacementForm(rank=2 * p, block=p, generators=self._generators)
 

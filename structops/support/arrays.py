@@ -30,7 +30,7 @@ _SAFE_EXPONENT_DOUBLE = 100
 _SAFE_EXPONENT_SINGLE = 16
 # Up to this many probes' entries, seeding the generator takes much of the time, so they are kept.
 _KEPT_PROBE_ENTRIES = 2**16
-# That is room for about 16 of the largest.
+# The kept probes may take this much memory, which is room for about 16 of the largest.
 _KEPT_PROBE_BYTES = 8 * MEBIBYTE
 
 
@@ -67,6 +67,11 @@ def by_parts(apply: RowMap, x: Array) -> Array:
     y = np.empty((len(x), *parts.shape[1:]), np.promote_types(parts.dtype, np.complex64))
     y.real, y.imag = parts[: len(x)], parts[len(x) :]
     return y
+
+
+def matrix_product(matrix: Any, x: Array, adjoint: bool) -> Array:
+    """A dense or a sparse matrix, or its adjoint, times each row of x."""
+    return (matrix.T @ x.conj().T).T.conj() if adjoint else (matrix @ x.T).T
 
 
 def real_dots(x: Array, y: Array) -> Array:
@@ -130,7 +135,7 @@ def row_scales(x: Array) -> Array | None:
 
 
 def safe_norms(x: Array) -> Array:
-    """`norms` for rows of any magnitude."""
+    """The 2-norm of each row, even where its squares would overflow or underflow."""
     scales = row_scales(x)
     return norms(x) if scales is None else norms(x * scales) / scales[:, 0]
 

@@ -1,4 +1,4 @@
-"""What keeps a forked child from waiting for ever on a lock.
+"""The locks and fork handlers that keep a forked child from waiting for ever.
 
 A child inherits the locks of its parent, but only the thread that forked. A lock that another
 thread held is never released there, and what it guarded is half changed. So a fork first waits

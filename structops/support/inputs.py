@@ -43,7 +43,7 @@ def as_floating(value: object, name: str) -> Array:
 def with_masks(value: Any) -> Any:
     """Data with a mask that NumPy would drop, as one masked array. Any other is left as it is.
 
-    That is a list that holds masked arrays, or an object with a `mask` beside its values, such as
+    Such data is a list of masked arrays, or an object with a `mask` beside its values, such as
     astropy's `CCDData`, `NDData` and `Masked`.
     """
     if isinstance(value, list | tuple):
@@ -54,7 +54,7 @@ def with_masks(value: Any) -> Any:
     if type(value) is np.ndarray or np.ma.isMaskedArray(value):
         return value
     mask = getattr(value, "mask", None)
-    if not isinstance(mask, np.ndarray | bool | np.bool_):  # That of pandas is a method.
+    if not isinstance(mask, np.ndarray | bool | np.bool_):  # In pandas, `mask` is a method.
         return value
     values = getattr(value, "unmasked", None)
     values = np.asarray(getattr(value, "data", value) if values is None else values)
@@ -145,7 +145,7 @@ def as_dims(value: Integers) -> Shape:
 
 
 def accepted_shapes(dims: Shape) -> str:
-    """For error messages: the shapes in which an operator takes arrays of shape `dims`."""
+    """The shapes in which an operator takes arrays of shape `dims`, as text for an error."""
     n = math.prod(dims)
     flat = f"({n},) or ({n}, k)"
     return f"{flat} or {dims}" if len(dims) > 1 else flat

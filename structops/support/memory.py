@@ -134,7 +134,7 @@ def _in_words(size: float) -> str:
 def retain_freed_memory() -> None:
     """Stop glibc from returning every transform's temporaries to the system.
 
-    It does so for blocks above a threshold, and faulting them in again costs more than the
+    glibc returns blocks above a threshold, and faulting them in again costs more than the
     transform. Freeing one large block raises the threshold (see M_MMAP_THRESHOLD in mallopt(3)),
     as any large NumPy temporary would. The block is never touched, so this costs nothing.
     """

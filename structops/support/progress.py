@@ -92,7 +92,7 @@ current = _current.get
 
 @contextmanager
 def shown_on(progress: Progress) -> Iterator[None]:
-    """Make it the current one within the block."""
+    """Make `progress` the one that `current` returns within the block."""
     token = _current.set(progress)
     try:
         yield

@@ -38,9 +38,9 @@ def _cores() -> int:
 
 
 def _requested_threads() -> float:
-    """OMP_NUM_THREADS, by which joblib, Dask and batch systems share out the cores.
+    """The limit in OMP_NUM_THREADS, by which joblib, Dask and batch systems share out the cores.
 
-    It may list a number for each level of nesting. An invalid value sets no limit.
+    The variable may list a number for each level of nesting. An invalid value sets no limit.
     """
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if outermost.isdecimal() and int(outermost) > 0:
@@ -81,7 +81,7 @@ def set_workers(n: int) -> Iterator[None]:
 
 @cache
 def _pool() -> concurrent.futures.Executor:
-    """The class is imported on first use, because importing it fails once Python is exiting."""
+    """The shared pool of threads. Its class is imported late, as that fails when Python exits."""
     with no_fork:
         return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="structops")
 
@@ -115,7 +115,7 @@ def alongside(task: Callable[[], None]) -> AbstractContextManager[None]:
 
 @contextmanager
 def _started(shared: "_SharedWork", helpers: int) -> Iterator[None]:
-    """The helpers start when the block begins. When it ends, the caller joins in."""
+    """A block during which helpers do the shared work. When it ends, the caller joins in."""
     try:
         # The pool refuses work once the main thread has ended, or if no thread can be started.
         with suppress(RuntimeError):
@@ -130,7 +130,7 @@ def _started(shared: "_SharedWork", helpers: int) -> Iterator[None]:
 class _SharedWork:
     """The slices that are left of one piece of work, and the threads that help with them.
 
-    It keeps track of the helpers itself, because a `submit` that raises may still run its task.
+    The helpers register themselves, because a `submit` that raises may still run its task.
     """
 
     def __init__(self, work: Callable[[slice], None], slices: list[slice]) -> None:
@@ -150,7 +150,7 @@ class _SharedWork:
             self._work(part)
 
     def help(self) -> None:
-        """`take_slices` on a thread of the pool."""
+        """Work on a thread of the pool until no slice is left. Errors are kept for the caller."""
         working = threading.Lock()
         with working:
             self._helpers.append(working)

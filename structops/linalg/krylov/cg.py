@@ -18,7 +18,7 @@ from structops.support.errors import NotPositiveDefinite
 
 @dataclass(frozen=True)
 class ConjugateGradients:
-    """A cycle of the method on a Hermitian positive definite A.
+    """One cycle of conjugate gradients or steepest descent, on a Hermitian positive definite A.
 
     With `squared`, A may be any nonsingular matrix: the method runs on A A^H u = b and keeps only
     x = A^H u (E. J. Craig, J. Math. Phys. 34, 1955).
@@ -33,7 +33,7 @@ class ConjugateGradients:
         z = self._preconditioned(r)
         p = z.copy()
         rho = real_dots(r, z)
-        lanczos = Lanczos()  # That of the first row, for as long as it goes on
+        lanczos = Lanczos()  # The coefficients of the first row, until that row converges
         iteration.lanczos.append(lanczos)
         first_row = rows[0]
         while True:

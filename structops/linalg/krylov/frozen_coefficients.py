@@ -25,7 +25,7 @@ from structops.support.arrays import EPS, Array, Shape
 _MOST_ANCHORS = 8
 # Coefficients count as no smaller than this share of their largest.
 _FLOOR = 1e-8
-# They are rough if they change by this many decades from one sample to the next, on average.
+# Coefficients are rough if they change by this many decades between samples, on average.
 _ROUGH = 0.03
 # A local mean is over this many samples, which leave little noise in it.
 _WINDOW = 400
@@ -66,9 +66,10 @@ class _Anchor(NamedTuple):
 
 
 class FrozenInverse:
-    """The sum above. `invert` takes frozen coefficients to the inverse of their Toeplitz matrix.
+    """The approximate inverse sum_j M_j^-1 diag(phi_j / w), where w is the `row_scale`.
 
-    If it is `hermitian`, the square roots of phi / w stand on both sides instead.
+    `invert` takes frozen coefficients to the inverse of their Toeplitz matrix M_j. With
+    `hermitian`, the square root of phi_j / w stands on both sides of M_j^-1 instead.
     """
 
     def __init__(

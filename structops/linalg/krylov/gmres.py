@@ -16,15 +16,15 @@ from structops.support.arrays import Array, RowMap, norms, ratio
 
 # A cycle keeps two vectors a step. Rescuing a breakdown seldom takes more steps than this.
 RESTART = 80
-# For long vectors it is cut short, to keep within this many entries...
+# A cycle on long vectors is cut short, so that its basis has at most this many entries.
 _BASIS_ENTRIES = 2**27
-# ...but not below this many steps, for shorter cycles would stall.
+# No cycle is cut below this many steps, because shorter ones would stall.
 _SHORTEST_CYCLE = RESTART // 4
 
 
 @dataclass(frozen=True)
 class Gmres:
-    """A cycle of the method, on all rows in step."""
+    """One cycle of GMRES between restarts, on all rows in step."""
 
     precondition: RowMap | None = None
     restart: int = RESTART

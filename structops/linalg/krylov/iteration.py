@@ -16,16 +16,16 @@ from structops.support.arrays import Array, RowMap, eps_of, norms, ratio
 
 #: A method takes the iteration, the numbers of some rows and their residuals, and improves them.
 Cycle = Callable[["Iteration", Array, Array], None]
-#: It is told of each step: the largest residual relative to its b, and how to get the iterates.
+#: An observer gets each step's largest relative residual, and a function that gives the iterates.
 Observer = Callable[[float, Callable[[], Array]], None]
 
 # A cycle that shrinks the true residual by less than this has stalled.
 _PROGRESS = 0.9
 # After this many steps the norm of x changes slowly, and is taken only once in as many.
 _NORM_INTERVAL = 8
-# A run's rate of progress is not judged before this many steps...
+# A run's rate of progress is not judged before this many steps.
 _LEAST_WARM_UP = 4
-# ...nor before it has used one part in this many of its budget.
+# Nor is the rate judged before the run has used one part in this many of its budget.
 _WARM_UP_PARTS = 6
 # A run that seems about to finish may overrun its budget by this factor, and no more.
 _LARGEST_OVERRUN = 2
@@ -34,7 +34,7 @@ _LARGEST_OVERRUN = 2
 class Iteration:
     """One run of an iterative method on all rows of b.
 
-    It stops at a relative residual of `rtol`, at a backward error near eps, or after `limit`
+    The run stops at a relative residual of `rtol`, at a backward error near eps, or after `limit`
     steps. `budget` is the number of steps that another method would cost: the run gives up as
     soon as its own rate of progress says that the other would finish first.
 
@@ -141,7 +141,7 @@ class Iteration:
         return iterates
 
     def _gives_up(self, gap: float) -> bool:
-        """`gap` is the factor by which the residual has yet to fall."""
+        """Whether to abandon the run, when its residual has yet to fall by the factor `gap`."""
         self._log_gaps.append(min([math.log(gap), *self._log_gaps[-1:]]))
         if self.should_give_up is not None and self.should_give_up():
             return True

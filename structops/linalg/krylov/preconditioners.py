@@ -84,7 +84,7 @@ class CirculantPreconditioner:
 
 
 class BlockCirculantPreconditioner:
-    """The same for n blocks, given as a stencil whose last two axes are those of a block."""
+    """The inverse of a block circulant that is close to a Toeplitz matrix of n x n blocks."""
 
     def __init__(self, stencil: Stencil, n: int, kind: CirculantKind, definite: bool) -> None:
         self.blocks = n

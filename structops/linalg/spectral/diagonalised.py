@@ -23,10 +23,10 @@ from structops.support.types import Scalar
 
 
 class Diagonalised(Factors):
-    """Rows here are flat, and real if the matrix is."""
+    """A matrix as U diag(s) V^H. Its methods take flat rows, which are real if the matrix is."""
 
     exact = stable_determinant = True
-    #: s, in an arrangement of the decomposition's own.
+    #: The values s, in whatever order and shape the decomposition gives them.
     values: Array
 
     @abstractmethod
@@ -38,7 +38,7 @@ class Diagonalised(Factors):
         """|U^H y|^2, summed over the rows."""
 
     def total(self, values: Array) -> float:
-        """The sum of something given for each of `values`."""
+        """The sum over the whole spectrum of an array that is laid out like `self.values`."""
         return float(values.sum())
 
     def times(self, scalar: Scalar) -> Self:
@@ -104,7 +104,7 @@ class FourierDiagonal(Diagonalised):
         return squared(self.analyse(y)).sum(axis=0) / y.shape[1]
 
     def frequencies(self) -> list[Array]:
-        """For each axis, the frequency that goes with each of `values`, in turns per sample."""
+        """The frequency of each of `values` along each axis, in turns per sample."""
         return self.fourier.frequencies()
 
     def total(self, values: Array) -> float:
@@ -182,7 +182,7 @@ class KroneckerSvd(Diagonalised):
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, s and V. For a Hermitian matrix s may be negative, and the work is a third."""
+    """U, s and V of A = U diag(s) V^H. For a Hermitian A, s holds the signed eigenvalues."""
     if matrix.shape[0] == matrix.shape[1] and scipy.linalg.ishermitian(matrix):
         values, vectors = np.linalg.eigh(matrix)
         return vectors, values, vectors

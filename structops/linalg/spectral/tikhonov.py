@@ -24,7 +24,7 @@ _SHORTEST_RUN = 2**17
 
 
 class Filtered(NamedTuple):
-    """Rows of x, and for each the norms that judge it."""
+    """The solutions as rows, with the norms of x, y and both residuals for each."""
 
     x: Array
     x_norms: Array
@@ -36,7 +36,7 @@ class Filtered(NamedTuple):
 def tikhonov(
     matrix: FourierDiagonal | CosineDiagonal, y: Array, denominators: Array, p: Array | float
 ) -> Filtered:
-    """x for each row of y. One p may stand for all."""
+    """Solve for each row of y. `denominators` is |s|^2 + p, and p may be a single number."""
     s = matrix.values
     of_y = np.ascontiguousarray(matrix.analyse(y))
     x = matrix.synthesise(_divided(s.ravel(), denominators.ravel(), of_y))
@@ -50,7 +50,7 @@ def tikhonov(
 
 
 def _divided(s: Array, denominators: Array, y: Array) -> Array:
-    """X, from the coefficients Y."""
+    """The coefficients X = conj(s) Y / denominators, for each row of the coefficients Y."""
     x = np.empty_like(y)
 
     def divide(run: slice) -> None:
@@ -74,7 +74,7 @@ def _sums_of_squares(s: Array, p: Array, y: Array, x: Array) -> Array:
 
 
 def _run_length(count: int) -> int:
-    """Threads take the frequencies in equal runs. Rounding does not depend on the threads."""
+    """The frequencies that a thread takes at a time. It does not vary with the thread count."""
     runs = max(1, count // _SHORTEST_RUN)
     return max(1, ceil_divide(count, runs))
 

@@ -15,12 +15,12 @@ from structops.structure.queries import stored_diagonal
 from structops.support import memory
 from structops.support.arrays import Array, in_double
 
-# The eigenvectors of a Hermitian matrix cost this share of a singular value decomposition.
+# The eigenvectors of a Hermitian matrix cost this share of an SVD (benchmarks/fit_costs.py).
 _HERMITIAN_SHARE = 1 / 3
 
 
 class TransformFactorisation(Factorisation):
-    """The base of those that use a fast transform, whose name they bear."""
+    """The base of the factorisations by a fast transform. Each has the name of its transform."""
 
     stable = True
 
@@ -48,7 +48,7 @@ class CosineFactorisation(TransformFactorisation):
 
 
 class KroneckerFactorisation(Factorisation):
-    """The SVD of each 1-D factor. With it comes the pseudo-inverse, so any shape will do."""
+    """The SVD of each 1-D factor of a separable convolution, which need not be square."""
 
     name = "kronecker"
     explanation = "The kernel is separable, so each axis is decomposed on its own"
@@ -93,7 +93,7 @@ class DiagonalFactorisation(Factorisation):
     stable = True
 
     def __init__(self, entries: Array, n: int) -> None:
-        """There are n entries, or one that all share."""
+        """`entries` holds all n diagonal entries, or the one that they share."""
         super().__init__(setup_cost=0, solve_cost=costs.sweep(entries.dtype, n))
         self.entries = entries
         self.size = n

@@ -16,24 +16,35 @@ from structops.support import memory
 _RECOMPUTATIONS = 4
 
 
-class BitmeadAnderson(Factorisation):
-    name = "bitmead-anderson"
-    explanation = "The matrix has low displacement rank, so it is inverted on generators"
+class OnGenerators(Factorisation):
+    """The base of the factorisations that take generators, and give those of the inverse."""
+
+    #: The products with the generators of the inverse that one solve takes.
+    products_per_solve = 2
 
     def __init__(self, A: Structured, form: DisplacementForm) -> None:
         self.operator = A
         self.form = form
-        n = A.shape[0]
-        sides = 1 if A._hermitian else 2
-        super().__init__(
-            setup_cost=costs.bitmead_anderson(A.dtype, n, form.rank, sides),
-            solve_cost=costs.generator_product(A.dtype, n, form.rank, form.block),
-        )
+        product = costs.generator_product(A.dtype, A.shape[0], form.rank, form.block)
+        super().__init__(self.factoring_cost(A, A.shape[0]), self.products_per_solve * product)
 
     @classmethod
     def for_matrix(cls, A: Structured) -> Self | None:
         form = A._as_displacement()
         return None if form is None else cls(A, form)
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        """The seconds that `factor` takes on the n x n matrix A."""
+        raise NotImplementedError
+
+
+class BitmeadAnderson(OnGenerators):
+    name = "bitmead-anderson"
+    explanation = "The matrix has low displacement rank, so it is inverted on generators"
+    products_per_solve = 1
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        return costs.bitmead_anderson(A.dtype, n, self.form.rank, 1 if A._hermitian else 2)
 
     def factor(self, shift: complex = 0) -> Factors:
         generators = self.form.generators()
@@ -43,30 +54,20 @@ class BitmeadAnderson(Factorisation):
         return bitmead_anderson(generators, self.operator._norm, hermitian)
 
 
-class Pivoted(Factorisation):
+class Pivoted(OnGenerators):
     name = "pivoted"
     explanation = "Elimination with pivoting runs on the generators of a Cauchy-like transform"
     stable = True
     last_resort = True
 
-    def __init__(self, A: Structured, form: DisplacementForm) -> None:
-        self.form = form
-        n = A.shape[0]
-        super().__init__(
-            setup_cost=costs.pivoted(A.dtype, n, form.rank),
-            solve_cost=2 * costs.generator_product(A.dtype, n, form.rank, form.block),
-        )
-
-    @classmethod
-    def for_matrix(cls, A: Structured) -> Self | None:
-        form = A._as_displacement()
-        return None if form is None else cls(A, form)
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        return costs.pivoted(A.dtype, n, self.form.rank)
 
     def factor(self, shift: complex = 0) -> Factors:
         return pivoted(self.form.generators())
 
 
-class Hierarchical(Factorisation):
+class Hierarchical(OnGenerators):
     name = "hierarchical"
     explanation = (
         "Elimination with pivoting runs on a hierarchically compressed Cauchy-like transform"
@@ -74,22 +75,14 @@ class Hierarchical(Factorisation):
     stable = True
     last_resort = True
 
-    def __init__(self, A: Structured, form: DisplacementForm) -> None:
-        self.form = form
-        n = A.shape[0]
+    def factoring_cost(self, A: Structured, n: int) -> float:
         # The transform adds a block row and a block column, which a Toeplitz matrix has already.
-        rank = form.rank if A._as_toeplitz() else form.rank + 2 * form.block
-        setup_cost = costs.hierarchical(A.dtype, n, rank)
-        if not memory.fits((n, rank, BYTES_PER_ENTRY), bool):
-            share_kept = _allowed_bytes() / (n * rank * BYTES_PER_ENTRY)
-            setup_cost *= 1 + _RECOMPUTATIONS * (1 - share_kept)
-        solve_cost = 2 * costs.generator_product(A.dtype, n, form.rank, form.block)
-        super().__init__(setup_cost, solve_cost)
-
-    @classmethod
-    def for_matrix(cls, A: Structured) -> Self | None:
-        form = A._as_displacement()
-        return None if form is None else cls(A, form)
+        rank = self.form.rank + (0 if A._as_toeplitz() else 2 * self.form.block)
+        cost = costs.hierarchical(A.dtype, n, rank)
+        if memory.fits((n, rank, BYTES_PER_ENTRY), bool):
+            return cost
+        share_kept = _allowed_bytes() / (n * rank * BYTES_PER_ENTRY)
+        return cost * (1 + _RECOMPUTATIONS * (1 - share_kept))
 
     def factor(self, shift: complex = 0) -> Factors:
         return hierarchical(self.form.generators(), _allowed_bytes())

@@ -17,7 +17,8 @@ from structops.structure.forms import BandForm
 from structops.structure.queries import widened
 from structops.support import memory
 
-# A solve with sparse factors takes about as long as this many products, because of their fill-in.
+# A solve with sparse factors takes about as long as this many products, because of their fill-in
+# (benchmarks/fit_costs.py, on a 2-D grid).
 _SPARSE_SOLVE_PRODUCTS = 10
 
 

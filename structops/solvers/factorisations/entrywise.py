@@ -1,6 +1,6 @@
 """The factorisations for a matrix that may only be badly scaled, where it looks ill-conditioned.
 
-Each bears the name of the ordinary factorisation that it repeats on the exact entries.
+Each has the name of the ordinary factorisation that it repeats on the exact entries.
 """
 
 import math
@@ -35,13 +35,14 @@ from structops.support.errors import Breakdown
 # Up to this spectral radius, elimination keeps three digits. Rounding can bring that of a singular
 # matrix down to a hundred times this, so it is also the least that proves one nonsingular.
 _LARGEST_RADIUS = 1e13
-# Beyond this one, a better scaling of the rows may be worth a second factorisation.
+# Beyond this radius, a better scaling of the rows may be worth a second factorisation.
 _GOOD_RADIUS = 1e6
-# Finding the radius takes about this many solves.
+# Finding the radius takes about this many solves: 3 power steps on 8 vectors, with refinement.
 _SOLVES = 60
 # A triangular matrix needs no radius, and its test and refinement take about this many instead.
 _TRIANGULAR_SOLVES = 8
-# A recursive filter takes as long as this many passes over its input for each tap.
+# A recursive filter takes as long as this many passes over its input for each tap. This and the
+# next are measured by benchmarks/fit_costs.py.
 _PASSES_PER_TAP = 6
 # Most solves of dense or sparse LU are with many vectors at once, which is this many times as fast.
 _BATCH_SPEEDUP = 4
@@ -67,7 +68,7 @@ def _if_nonsingular(inverse: EntrywiseInverse) -> EntrywiseInverse:
 class EntrywiseTriangular(Entrywise):
     """Substitution on a triangular Toeplitz matrix.
 
-    If its diagonal is not zero, the matrix is nonsingular, however its inverse grows.
+    If the diagonal is not zero, the matrix is nonsingular, however its inverse grows.
     """
 
     def __init__(self, form: ToeplitzForm) -> None:

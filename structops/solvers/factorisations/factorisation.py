@@ -1,4 +1,4 @@
-"""What every factorisation of a square matrix says about itself."""
+"""The base class of the factorisations of a square matrix: their costs and their properties."""
 
 from collections.abc import Callable
 from functools import partial

@@ -25,7 +25,7 @@ class Woodbury(Factorisation):
         of_base: Factorisation,
         invert: Callable[[Structured], CheckedInverse],
     ) -> None:
-        """`of_base` gives the costs, and `invert` factors the base when the time comes."""
+        """`of_base` is the base's first factorisation, for its costs. `factor` calls `invert`."""
         self.form = form
         self.invert = invert
         n = form.base.shape[0]

@@ -1,6 +1,6 @@
 """An approximate inverse for a sum of Toeplitz matrices between diagonal ones.
 
-It is built from the factorisations of a few Toeplitz matrices, as `frozen_coefficients` describes.
+The inverse combines the factorisations of a few Toeplitz matrices (see `frozen_coefficients`).
 Which scaling of the rows serves best depends on the matrix, so a few steps of GMRES try them out.
 """
 
@@ -114,7 +114,7 @@ class Modulated:
         return bool(is_mild) or not are_rough(self.coefficients)
 
     def inverse(self, hermitian: bool) -> Approximation:
-        """The best of the candidates. If `hermitian`, it is positive definite where A is."""
+        """The approximate inverse that tested best. If `hermitian`, it is definite where A is."""
         if hermitian not in self._inverses:
             self._inverses[hermitian] = self._best(hermitian)
         return self._inverses[hermitian]

@@ -41,14 +41,16 @@ WITH_GMRES = "+gmres"
 _TYPICAL_GMRES_STEPS = 20
 # The budget of a GMRES solve is at most this many steps.
 _MOST_GMRES_STEPS = 2 * RESTART
-# A solve that is about to converge may exceed its budget, up to this many steps.
+# A GMRES solve that is about to converge may exceed its budget, up to this many steps.
 _GMRES_STEP_LIMIT = 3 * RESTART
 # A GMRES solve may take this share of the time of a stable factorisation, because it must run about
 # three times and may have been run in vain before. The search for a shift may take as long.
 _SHARE_OF_FALLBACK = 0.2
-# Shifted factors are complex and not Hermitian, which makes them cost about this many times more.
+# Shifted factors are complex and not Hermitian, which makes them cost about this many times more
+# (benchmarks/fit_costs.py).
 _SHIFTED_COST = 3
-# A step of GMRES passes about this many times over a vector, to keep its basis orthogonal.
+# A step of GMRES passes about this many times over a vector: four times over a basis that holds
+# RESTART / 2 vectors on average.
 _GMRES_SWEEPS = 150
 # Once one stable factorisation has failed, a dearer one is worth no more than this many seconds.
 _SECOND_TRY_TIME = 3.0
@@ -120,7 +122,7 @@ class Scheme(Method):
             observer=_report,
             adjoint=adjoint,
         )
-        if self.shifted:  # It gains little until it has found the singular values below the shift.
+        if self.shifted:  # GMRES gains little until it finds the singular values below the shift.
             iteration.warm_up_steps = budget / 2
         return iteration.run(Gmres(partial(_precondition, factors, adjoint, real)))
 
@@ -132,7 +134,7 @@ def _report(residual: float, iterates: Callable[[], Array]) -> None:
 
 
 def _precondition(factors: Factors, adjoint: bool, real: bool, r: Array) -> Array:
-    """For a real A, the real part of (A + i delta I)^-1 is closer to A^-1 than the whole is."""
+    """Apply the factors to r. For a real A, the real part of (A + i delta I)^-1 is nearer A^-1."""
     z = factors.solve(r, adjoint)
     return z.real if real else z
 

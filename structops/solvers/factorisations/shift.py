@@ -37,7 +37,7 @@ MOST_TRIALS = 5
 
 
 class _Trial(NamedTuple):
-    """The factors at one shift, and the sizes of the two terms above as shares of p."""
+    """The factors at one shift, with |p - (A + i delta I) x| / |p| and |delta x| / |p|."""
 
     factors: Factors | None
     rounding_error: float
@@ -45,7 +45,7 @@ class _Trial(NamedTuple):
 
 
 def shifted_factors(factorisation: Factorisation, system: System, trials: int) -> Factors:
-    """The factors at the best shift that so many trials find."""
+    """The factors of A + i delta I, at the best delta that `trials` factorisations find."""
     best = _Trial(None, math.inf, math.inf)
     too_low, high_enough = _LOWEST_EXPONENT - 1, _HIGHEST_EXPONENT + 1
     exponent = _FIRST_EXPONENT

@@ -1,5 +1,6 @@
 """The factorisations that work on the diagonals of a Toeplitz or block Toeplitz matrix."""
 
+from collections.abc import Callable
 from typing import Self
 
 from structops.linalg import costs
@@ -18,18 +19,22 @@ from structops.support.arrays import Array
 
 # The Gohberg-Semencul formula applies the inverse in this many transforms, for each channel.
 _TRANSFORMS_PER_SOLVE = 6
-# Newton's iteration inverts a power series in the time of about this many transforms.
+# Newton's iteration inverts a power series in the time of about this many transforms
+# (benchmarks/fit_costs.py).
 _TRANSFORMS_PER_RECIPROCAL = 8
 
 
 class Recursion(Factorisation):
-    """The base of those that find the forward and backward predictors, and from them the inverse.
+    """The base of the factorisations that invert by way of the forward and backward predictors.
 
     A matrix that is not Hermitian needs a recursion on each of its two sides.
     """
 
     scalar_cost: costs.Cost
     block_cost: costs.Cost
+    #: The recursion on the diagonals, given whether they are Hermitian, and its form for blocks.
+    predictors: Callable[[Array, bool], Predictors]
+    block_predictors: Callable[[Array], BlockPredictors]
 
     def __init__(self, form: ToeplitzForm) -> None:
         self.form = form
@@ -48,12 +53,6 @@ class Recursion(Factorisation):
         form = A._as_toeplitz()
         return cls(form) if form and form.is_square else None
 
-    def predictors(self, diagonals: Array, hermitian: bool) -> Predictors:
-        raise NotImplementedError
-
-    def block_predictors(self, diagonals: Array) -> BlockPredictors:
-        raise NotImplementedError
-
     def factor(self, shift: complex = 0) -> Factors:
         t = self.form.diagonals(shift)
         hermitian = self.form.hermitian and not shift
@@ -69,13 +68,9 @@ class Levinson(Recursion):
     explanation = "Levinson's recursion inverts a Toeplitz matrix in O(n^2) time"
     scalar_cost = costs.levinson
     block_cost = costs.block_levinson
+    predictors = staticmethod(levinson)
+    block_predictors = staticmethod(block_levinson)
     better_determinant = "schur"
-
-    def predictors(self, diagonals: Array, hermitian: bool) -> Predictors:
-        return levinson(diagonals, hermitian)
-
-    def block_predictors(self, diagonals: Array) -> BlockPredictors:
-        return block_levinson(diagonals)
 
 
 class Schur(Recursion):
@@ -83,12 +78,8 @@ class Schur(Recursion):
     explanation = "Schur doubling inverts a Toeplitz matrix in O(n log^2 n) time"
     scalar_cost = costs.schur
     block_cost = costs.block_schur
-
-    def predictors(self, diagonals: Array, hermitian: bool) -> Predictors:
-        return schur(diagonals, hermitian)
-
-    def block_predictors(self, diagonals: Array) -> BlockPredictors:
-        return block_schur(diagonals)
+    predictors = staticmethod(schur)
+    block_predictors = staticmethod(block_schur)
 
 
 class Triangular(Factorisation):

@@ -23,7 +23,7 @@ from structops.support.errors import Breakdown
 # A determinant from a method without pivoting is used if its bare solve has this small a relative
 # residual. Both are the rounding errors of the factors, seen through the inverse.
 _DETERMINANT_RESIDUAL = 1e-9
-# Where pivoting is cheap, that solve must also have this small a backward error.
+# Where pivoting is cheap, the bare solve must also have this small a backward error.
 _DETERMINANT_ERROR = 1000 * EPS
 
 

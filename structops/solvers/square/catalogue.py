@@ -11,7 +11,7 @@ from structops.solvers.square.iterations import (
 from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
 
-#: A new route needs only an entry here.
+#: The classes of route that `solve` plans with. A new route needs only an entry here.
 ROUTES: list[type[SquareRoute]] = [
     Factored,
     SquareCgRoute,

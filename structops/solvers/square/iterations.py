@@ -15,12 +15,12 @@ from structops.support.errors import NotPositiveDefinite, singular
 
 # Where only GMRES can have a good preconditioner, it takes at least this many times as long.
 _POORLY_PRECONDITIONED = 3
-# Where it goes before conjugate gradients for its preconditioner, it is worth this many steps.
+# Where GMRES goes before conjugate gradients for its preconditioner, it gets this many steps.
 _STEPS_BEFORE_CG = 200
 
 
 class SquareCgRoute(Krylov):
-    """It needs a Hermitian positive definite matrix. Asked for by name, it squares any other."""
+    """Conjugate gradients on a Hermitian positive definite A. If named, on A A^H for any other."""
 
     name = "cg"
     explanation = "Conjugate gradients need only products with the matrix"
@@ -41,13 +41,13 @@ class SquareCgRoute(Krylov):
         return findings.indefinite or super().is_ruled_out(findings)
 
     def cycle(self, squared: bool) -> ConjugateGradients:
-        """The method on A or, if `squared`, on A A^H."""
+        """One cycle of the iteration, on A or, if `squared`, on A A^H."""
         if not squared:
             return ConjugateGradients(self.preconditioner)
         return ConjugateGradients(self._squared_preconditioner(), squared=True)
 
     def _squared_preconditioner(self) -> RowMap | None:
-        """One for A A^H."""
+        """A preconditioner for A A^H, if there is one for A."""
         if self.given is not None:
             if not self.given._has_adjoint:
                 raise TypeError(
@@ -95,7 +95,7 @@ class SquareSteepestDescentRoute(SquareCgRoute):
         return False
 
     def cycle(self, squared: bool) -> ConjugateGradients:
-        """It takes no preconditioner but the caller's."""
+        """One cycle of steepest descent, which takes no preconditioner but the caller's."""
         precondition = None if self.given is None else super().cycle(squared).precondition
         return ConjugateGradients(precondition, steepest=True, squared=squared)
 
@@ -103,7 +103,7 @@ class SquareSteepestDescentRoute(SquareCgRoute):
 class SquareGmresRoute(Krylov):
     name = "gmres"
     explanation = "GMRES needs only products with the matrix, and no symmetry"
-    relative_step_cost = 1.5
+    relative_step_cost = 1.5  # Measured by benchmarks/fit_costs.py
 
     def __init__(self, request: SquareRequest, certify: bool) -> None:
         super().__init__(request, certify)
@@ -114,7 +114,7 @@ class SquareGmresRoute(Krylov):
 
     @classmethod
     def suits(cls, request: SquareRequest, structured: bool) -> bool:
-        """It backs up conjugate gradients, on an indefinite matrix, if nothing faster can."""
+        """On a Hermitian matrix, GMRES is a fallback only where no fast direct method is one."""
         return request.preconditioner is not None or not (
             request.operator._hermitian and structured
         )
@@ -125,6 +125,6 @@ class SquareGmresRoute(Krylov):
             outcome = iteration.run(cycle, start)
             if outcome.converged or iteration.stopped:
                 return KrylovResult(outcome, cycle, self.preconditioner_detail)
-            start = outcome.x  # It has stalled: a cropped circulant inverse can be singular.
+            start = outcome.x  # GMRES has stalled: a cropped circulant inverse can be singular.
         cycle = Gmres()
         return KrylovResult(iteration.run(cycle, start), cycle, "")

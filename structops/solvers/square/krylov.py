@@ -46,7 +46,8 @@ from structops.support.errors import Breakdown, NotPositiveDefinite, SingularMat
 
 # A search for a null vector gives up when it would need more steps than this.
 _PROBE_STEPS = 2000
-# Making the preconditioner and checking the answer take as long as this many steps.
+# Making the preconditioner and checking the answer take as long as this many steps
+# (benchmarks/fit_costs.py).
 _SETUP_STEPS = 9
 # The relative residual that counts as full accuracy, in estimating the steps.
 _FULL_ACCURACY = 1e-16
@@ -57,12 +58,16 @@ _ROUGHLY = 0.1
 
 
 class KrylovResult(NamedTuple):
+    """What an iteration found, and how."""
+
     outcome: Outcome
-    cycle: Cycle  #: The one that worked, to solve for other right-hand sides with
+    cycle: Cycle  #: The cycle that worked, to solve for other right-hand sides with
     detail: str  #: What to add to the explanation
 
 
 class Krylov(SquareRoute):
+    """The base of the iterative routes, which balances the problem and certifies the answer."""
+
     direct = False
     #: The cost of a step, in steps of conjugate gradients.
     relative_step_cost = 1.0
@@ -70,7 +75,7 @@ class Krylov(SquareRoute):
     can_certify = True
     #: Whether its preconditioner must be Hermitian.
     needs_hermitian = False
-    #: Its budget, where another iteration would do better than that.
+    #: The most steps that it gets, where another iteration would do better after that many.
     most_steps = math.inf
 
     def __init__(self, request: SquareRequest, certify: bool) -> None:
@@ -110,7 +115,7 @@ class Krylov(SquareRoute):
 
     @cached
     def preconditioner(self) -> RowMap | None:
-        """The caller's, or else the operator's own."""
+        """The caller's preconditioner, or else the operator's own."""
         if self.given is not None:
             return self.given._product
         if modulated := as_modulated(self.operator):
@@ -177,7 +182,7 @@ class Krylov(SquareRoute):
         return answer
 
     def _condition(self, system: System, cycle: Cycle, dtype: np.dtype, budget: float) -> float:
-        """A lower estimate, or infinity if a random right-hand side cannot be solved for."""
+        """The condition number from below, or infinity if a random b cannot be solved for."""
 
         def solve(b: Array, rtol: float) -> Outcome:
             iteration = Iteration(system, b, rtol, DEFAULT_STEPS, budget)
@@ -193,7 +198,7 @@ class Krylov(SquareRoute):
         probe = probes(1, system.size).astype(dtype)
         outcome = solve(probe, rtol=LEAST_OVERLAP / math.sqrt(system.size))
         condition = _growth(system, outcome.x)
-        # That can be too low by the same 1 / sqrt(n). Where it matters, a second solve mends it.
+        # This can be too low by the same 1 / sqrt(n). Where it matters, a second solve mends it.
         limit = min(few_digits_limit(dtype), warning_limit(self.operator.dtype))
         if outcome.converged and limit / math.sqrt(system.size) < condition <= SINGULAR:
             again = solve(unit(outcome.x), rtol=_ROUGHLY)
@@ -205,7 +210,7 @@ class Krylov(SquareRoute):
         if outcome.converged and condition < few_digits_limit(dtype):
             return condition
 
-        noise = 2 * eps_of(dtype) * system.reference_norm  # That of A v, which no solve can remove
+        noise = 2 * eps_of(dtype) * system.reference_norm  # The rounding error of A v
         with np.errstate(all="ignore"):
             if finds_null_vector(system, lambda b: solve(b, noise / norms(b)[0]).x, outcome.x):
                 raise singular("the iteration found a null vector")
