@@ -4,18 +4,13 @@ import numpy as np
 
 from structops.operators.recognise import recognised
 from structops.solvers.run import Run
-from structops.solvers.square.iterations import (
-    SquareCgRoute,
-    SquareGmresRoute,
-    SquareSteepestDescentRoute,
-)
+from structops.solvers.square.iterations import ITERATIONS
 from structops.structure.declarations import Structured
 from structops.structure.rearrangement import Rearrangement
 from structops.support.arrays import Array, balancing_scale, in_precision, probes, safe_norms
 from structops.support.caching import cached
 from structops.support.types import MatrixLike
 
-_ITERATIONS = SquareCgRoute.name, SquareGmresRoute.name, SquareSteepestDescentRoute.name
 _UNCHANGED = Rearrangement()
 
 
@@ -60,9 +55,10 @@ class GivenPreconditioner(Structured):
 
 def precondition(run: Run, value: MatrixLike, n: int, order: Rearrangement = _UNCHANGED) -> None:
     """Give the run the caller's preconditioner, or raise if its method takes none."""
-    if run.method not in ("auto", *_ITERATIONS):
+    names = ["auto", *(kind.name for kind in ITERATIONS)]
+    if run.method not in names:
+        listed = ", ".join(map(repr, names))
         raise ValueError(
-            f"method {run.method!r} takes no preconditioner; those that do are 'auto', "
-            f"{', '.join(map(repr, _ITERATIONS))}"
+            f"method {run.method!r} takes no preconditioner; those that do are {listed}"
         )
     run.preconditioner = GivenPreconditioner(value, n, order)

@@ -20,7 +20,7 @@ class SparseLU(Factors):
         except (RuntimeError, SystemError) as error:
             if "singular" in str(error):
                 raise zero_pivot() from None
-            # Its other errors come from an allocation that failed, or outgrew a 32-bit index.
+            # SuperLU's other errors come from an allocation that failed, or outgrew a 32-bit index.
             raise MemoryError(f"SuperLU ran out of memory ({str(error).strip()})") from None
 
     def __reduce__(self) -> tuple[type, tuple[csr_array]]:

@@ -147,7 +147,7 @@ def _inheriting(result: Any, *operands: Any) -> Any:
     sources = [operand for operand in operands if _has_pylops_methods(operand)]
     if not sources:
         return result
-    result = result._detached()  # It may be an operator that is in use elsewhere.
+    result = result._detached()  # The result may be an operator that is in use elsewhere.
     result._contains_pylops = True
     choices = [source.forceflat for source in sources if source.forceflat is not None]
     result.forceflat = any(choices) if choices else None

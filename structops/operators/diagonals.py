@@ -16,6 +16,7 @@ from structops.linalg.displacement.generators import Generators
 from structops.linalg.probing import RowProduct
 from structops.linalg.spectral.diagonalised import CosineDiagonal
 from structops.operators.displacement import inverse_generators
+from structops.operators.indexing import convolution_entry
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.structure.convolution import ConvolutionForm
@@ -146,12 +147,8 @@ def _keeps_items_in_place(order: Rearrangement) -> bool:
 
 def _convolution_diagonal(form: ConvolutionForm) -> Array:
     """The diagonal of a convolution: the tap at lag 0 plus, if edges reflect, that at 2 i + 1."""
-    size = int(np.prod(form.dims))
-    if form.boundary == "zero":
-        origin = (0,) * len(form.dims)
-        return np.full(size, form.stencil.window(origin, origin).taps.item())
-    if form.boundary == "wrap":
-        return np.full(size, form.stencil.wrapped(form.dims).item(0))
+    if form.boundary != "reflect":
+        return np.full(np.prod(form.dims), convolution_entry(form, 0, 0))
     values = in_double(form.stencil.wrapped(tuple(2 * n for n in form.dims)))
     for _ in form.dims:  # Each turn does the first axis, and moves it last.
         values = np.moveaxis(values[0] + values[1::2], 0, -1)

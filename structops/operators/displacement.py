@@ -112,7 +112,7 @@ def _edge_generators(A: Structured, form: ConvolutionForm) -> Generators | None:
     if 2 * reach >= n or not memory.fits((_COPIES_OF_GENERATORS * reach, n), A.dtype):
         return None
     units = unit_vectors(np.r_[: reach + 1, n - reach : n], A)
-    # These are the only rows of A - Z A Z^T that are not zero.
+    # Only the rows of A - Z A Z^T near the two ends are not zero.
     rows = A._product(units, adjoint=True)
     rows -= shifted(A._product(shifted(units, -1), adjoint=True), 1)
     return Generators.from_rows(units, rows, 1)

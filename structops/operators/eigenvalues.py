@@ -87,7 +87,7 @@ def _selected(
         return values[np.concatenate([order[:low], order[len(order) - (count - low) :]])]
     if which in ("LM", "SM"):
         measure = np.abs(seen)
-    elif which in ("LI", "SI"):  # For a real matrix, conjugate pairs stay together.
+    elif which in ("LI", "SI"):  # A real matrix's conjugate pairs stay together.
         measure = np.abs(seen.imag) if real else seen.imag
     else:
         measure = seen.real

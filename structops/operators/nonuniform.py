@@ -122,7 +122,7 @@ class NonuniformFourier(Operator):
                 isign=1 if adjoint else -1,
                 dtype=dtype.name,
                 nthreads=threads,
-                showwarn=0,  # It would complain whenever it counts fewer cores than `threads`.
+                showwarn=0,  # finufft warns whenever it counts fewer cores than `threads`.
             )
             plan.setpts(*in_precision(self._points, dtype))
             result = plan.execute(data)

@@ -116,7 +116,7 @@ def first_success(
             findings.record(method, error)
             if not queue:
                 raise
-            last_error = error.with_traceback(None)  # Its frames would keep their arrays alive.
+            last_error = error.with_traceback(None)  # The frames would keep their arrays alive.
     try:
         raise last_error
     finally:

@@ -136,7 +136,7 @@ class _Call:
         try:
             return route.solve(Attempt(self.y, self.start, self.run, budget, self.findings))
         except MemoryError:
-            if route.dominant:  # It was not expected to fail, so no others are in the queue.
+            if route.dominant:  # Such a route is not expected to fail, so no others are queued.
                 self.queue[:] = self.planner.routes_besides(route)
             raise
         except LinAlgError as error:

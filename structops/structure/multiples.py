@@ -6,11 +6,12 @@ single precision and at extreme scales.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from structops.linalg.displacement.generators import Generators
-from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
+from structops.linalg.spectral.diagonalised import Diagonalised
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import LowRankForm, RearrangedForm, Structured
 from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm
@@ -40,16 +41,16 @@ class PossibleMultiple(Structured):
         if self._as_convolution():
             return super()._as_diagonalised()
         form = self._unscaled._as_diagonalised()
-        if form is None or self.dtype.kind != self._unscaled.dtype.kind:  # Its transform is real.
+        if form is None or self.dtype.kind != self._unscaled.dtype.kind:  # A real transform
             return None
-        return form._replace(decompose=partial(_diagonal_times, form.decompose, self._scalar))
+        return form._replace(decompose=self._times_lazily(form.decompose, Diagonalised.times))
 
     def _as_banded(self) -> BandForm | None:
         form = self._unscaled._as_banded()
         if form is None or self._as_convolution():
             return super()._as_banded()
         return form._replace(
-            entries=partial(_array_times, form.entries, self._scalar),
+            entries=self._times_lazily(form.entries, np.multiply),
             hermitian=form.hermitian and not self._scalar.imag,
         )
 
@@ -57,43 +58,37 @@ class PossibleMultiple(Structured):
         form = self._unscaled._as_displacement()
         if form is None:
             return None
-        return form._replace(generators=partial(_generators_times, form.generators, self._scalar))
+        return form._replace(generators=self._times_lazily(form.generators, scaled_generators))
 
     def _as_low_rank_update(self) -> LowRankForm | None:
         form = self._unscaled._as_low_rank_update()
         if form is None:
             return None
-        factors = partial(_factors_times, form.factors, self._scalar)
+        factors = self._times_lazily(form.factors, _scaled_factors)
         return LowRankForm(form.base._scaled(self._scalar), form.rank, factors)
 
     def _as_rearranged(self, whole_items: bool = False) -> RearrangedForm | None:
         form = self._unscaled._as_rearranged(whole_items)
         return None if form is None else form._replace(core=form.core._scaled(self._scalar))
 
+    def _times_lazily(
+        self, compute: Callable[[], Any], scale: Callable[[Any, Scalar], Any]
+    ) -> Callable[[], Any]:
+        """A function that gives scale(compute(), scalar). Unlike a lambda, it can be pickled."""
+        return partial(_scaled_result, compute, scale, self._scalar)
 
-def _array_times(compute: Callable[[], Array], scalar: Scalar) -> Array:
-    return compute() * scalar
+
+def _scaled_result(compute: Callable[[], Any], scale: Callable[..., Any], scalar: Scalar) -> Any:
+    return scale(compute(), scalar)
 
 
-def _factors_times(
-    compute: Callable[[], tuple[Array, Array]], scalar: Scalar
-) -> tuple[Array, Array]:
-    U, V = compute()
+def _scaled_factors(factors: tuple[Array, Array], scalar: Scalar) -> tuple[Array, Array]:
+    U, V = factors
     U = U * scalar
     return U, V.astype(U.dtype, copy=False)
-
-
-def _generators_times(compute: Callable[[], Generators], scalar: Scalar) -> Generators:
-    return scaled_generators(compute(), scalar)
 
 
 def scaled_generators(generators: Generators, scalar: Scalar) -> Generators:
     """The generators of a multiple of the matrix."""
     G, H = generators.rows()
     return Generators.from_rows(np.multiply(G, scalar), H, generators.block)
-
-
-def _diagonal_times(
-    decompose: Callable[[], FourierDiagonal | CosineDiagonal], scalar: Scalar
-) -> FourierDiagonal | CosineDiagonal:
-    return decompose().times(scalar)

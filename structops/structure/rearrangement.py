@@ -64,7 +64,7 @@ class Layout:
         return (self.dims, self.axes) == (other.dims, other.axes)
 
     def resized(self, item: Shape) -> "Layout":
-        """The same batch, of items with another shape."""
+        """The layout of the same batch, if its items had the shape `item`."""
         sizes = dict(zip(self.axes, item))
         return Layout(tuple(sizes.get(axis, n) for axis, n in enumerate(self.dims)), self.axes)
 

@@ -57,11 +57,11 @@ def bytes_held(value: object) -> int:
         if id(item) in seen or isinstance(item, type | ModuleType):
             continue
         seen.add(id(item))
-        total += sys.getsizeof(item)  # For an array, this includes the data that it owns.
+        total += sys.getsizeof(item)  # An array's size includes the data that it owns.
         if isinstance(item, np.ndarray):
             pending.append(item.base)
         elif isinstance(item, FunctionType):
-            pending.append(item.__closure__)  # Its globals are alive in any case.
+            pending.append(item.__closure__)  # A function's globals are alive in any case.
         else:
             pending.extend(gc.get_referents(item))
     return total

@@ -43,7 +43,7 @@ def _anonymous_bytes(group: Path) -> int:
     """The memory that the group's processes use and that no file backs."""
     for line in _read(group / "memory.stat").splitlines():
         name, _, value = line.partition(" ")
-        if name in ("anon", "total_rss"):  # Its names in versions 2 and 1
+        if name in ("anon", "total_rss"):  # The field's names in versions 2 and 1
             return _positive(value) or 0
     return 0
 

@@ -79,7 +79,7 @@ class Progress:
             bar.set_postfix_str(status, refresh=False)
         bar.n = bar.last_print_n = share
         if bar.desc == self._task:
-            bar.update(0)  # It redraws ten times a second at most.
+            bar.update(0)  # tqdm redraws ten times a second at most.
         else:
             bar.set_description_str(self._task)
 

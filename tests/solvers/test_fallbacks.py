@@ -53,7 +53,7 @@ def test_a_named_method_runs_or_raises(method):
 
 def test_failures_are_recorded_with_their_evidence_and_without_advice():
     inverse = checked_inverse(Toeplitz(*FAMILIES["cyclic shift"]))
-    failures = inverse.verified().findings.failures
+    failures = inverse.verified().failures
     assert failures[0].method.factorisation is inverse.first
     assert all(issubclass(failure.error_type, Breakdown) for failure in failures)
     assert len({str(failure.method) for failure in failures}) == len(failures)

@@ -8,7 +8,7 @@ from structops.linalg.condition import least_squares_limit, warning_limit
 from structops.solvers.factorisations.catalogue import factorisations_of
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.schemes import WITH_GMRES
-from structops.solvers.factorisations.verification import Verified
+from structops.solvers.factorisations.verification import FactoredScheme
 from structops.solvers.square.factored import Factored
 
 # These have routes of their own that filter, and so also serve a singular matrix.
@@ -36,7 +36,7 @@ class SquareInverse(Factored, LeastSquaresRoute):
             if route.name.removesuffix(WITH_GMRES) in usable:
                 yield route
 
-    def condition(self, inverse: CheckedInverse, verified: Verified) -> float:
+    def condition(self, inverse: CheckedInverse, verified: FactoredScheme) -> float:
         """Least squares warns sooner than `solve`, where the factors give only a bound."""
         limit = least_squares_limit(self.equations.precision)
         if limit < verified.condition < warning_limit(self.operator.dtype):

@@ -1,52 +1,95 @@
 """Every factorisation, and which of them apply to an operator."""
 
-from collections.abc import Iterator
 from functools import partial
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
-from structops.linalg.factors import AdjointFactors
+from structops.linalg import costs
+from structops.linalg.factors import AdjointFactors, Factors
 from structops.linalg.system import System
+from structops.linalg.woodbury import DiagonalFactors, WoodburyFactors
+from structops.solvers.factorisations import diagonalising, displacement, elimination, toeplitz
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.diagonalising import (
-    CosineFactorisation,
-    DiagonalFactorisation,
-    FourierFactorisation,
-    KroneckerFactorisation,
-)
-from structops.solvers.factorisations.displacement import BitmeadAnderson, Hierarchical, Pivoted
-from structops.solvers.factorisations.elimination import Banded, Dense, Sparse
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
 from structops.solvers.factorisations.factorisation import DerivedFactorisation, Factorisation
-from structops.solvers.factorisations.low_rank import Woodbury
 from structops.solvers.factorisations.schemes import WITH_GMRES
-from structops.solvers.factorisations.toeplitz import Levinson, Schur, Triangular
-from structops.structure.declarations import Structured
+from structops.structure.declarations import LowRankForm, Structured
 from structops.structure.queries import system_of
-from structops.support.arrays import balancing_scale
+from structops.support.arrays import balancing_scale, in_double
+from structops.support.errors import Breakdown
 
-#: The factorisations that need only the operator's declarations. A new one is one more entry.
+
+class Woodbury(Factorisation):
+    """A base plus a low-rank term. The base is factored by any method in this catalogue."""
+
+    name = "woodbury"
+    explanation = "The Woodbury identity reduces the low-rank term to a small system"
+
+    def __init__(self, form: LowRankForm, dtype: np.dtype, of_base: Factorisation) -> None:
+        self.form = form
+        n = form.base.shape[0]
+        rank = form.rank
+        super().__init__(
+            setup_cost=of_base.cost_of(rank) + costs.matmul(dtype, rank, rank, n),
+            solve_cost=of_base.solve_cost + costs.sweep(dtype, 2 * n * rank),
+        )
+
+    @classmethod
+    def for_matrix(cls, A: Structured) -> Self | None:
+        form = A._as_low_rank_update()
+        if form is None:
+            return None
+        # Most bases are diagonal, which spares costing their other factorisations.
+        diagonal = diagonalising.DiagonalFactorisation.for_matrix(form.base)
+        of_base = diagonal or min(_offers(form.base), key=Factorisation.rank)
+        return cls(form, A.dtype, of_base) if of_base.uses_structure else None
+
+    def factor(self, shift: complex = 0) -> Factors:
+        form = self.form
+        diagonal = form.base._as_stored()
+        if form.inner_products is None or diagonal is None:
+            return WoodburyFactors(self._base_factors(shift), *form.factors(), inner=None)
+        gamma = in_double(diagonal) + shift
+        if not gamma[0]:
+            raise Breakdown("gamma is zero")
+        base = DiagonalFactors(gamma, form.base.shape[0])
+        return WoodburyFactors(base, *form.factors(), inner=form.inner_products())
+
+    def _base_factors(self, shift: complex) -> Factors:
+        base = self.form.base
+        shifted = base._shifted(np.complex128(shift)) if shift else base._detached()
+        if shifted is None:
+            raise Breakdown("A cannot be shifted")
+        inverse = checked_inverse(shifted)
+        try:
+            return inverse.factors("bare", allow_entrywise=False)
+        except np.linalg.LinAlgError as error:
+            raise Breakdown("the matrix without its low-rank term is singular") from error
+
+
+#: Every factorisation. A new one needs only an entry here.
 FACTORISATIONS: list[type[Factorisation]] = [
-    FourierFactorisation,
-    CosineFactorisation,
-    KroneckerFactorisation,
-    DiagonalFactorisation,
-    Levinson,
-    Schur,
-    Banded,
-    Triangular,
-    BitmeadAnderson,
-    Pivoted,
-    Hierarchical,
-    Sparse,
-    Dense,
+    Woodbury,
+    diagonalising.FourierFactorisation,
+    diagonalising.CosineFactorisation,
+    diagonalising.KroneckerFactorisation,
+    diagonalising.DiagonalFactorisation,
+    toeplitz.Levinson,
+    toeplitz.Schur,
+    elimination.Banded,
+    toeplitz.Triangular,
+    displacement.BitmeadAnderson,
+    displacement.Pivoted,
+    displacement.Hierarchical,
+    elimination.Sparse,
+    elimination.Dense,
 ]
 
 
 def factorisation_names() -> tuple[str, ...]:
     """The name of each factorisation, alone and with GMRES on top of it."""
-    names = [Woodbury.name, *(kind.name for kind in FACTORISATIONS)]
+    names = [kind.name for kind in FACTORISATIONS]
     return (*names, *(name + WITH_GMRES for name in names))
 
 
@@ -55,25 +98,13 @@ def factorisations_of(A: Structured) -> dict[str, Factorisation]:
     return {method.name: method for method in sorted(_offers(A), key=Factorisation.rank)}
 
 
-def _offers(A: Structured) -> Iterator[Factorisation]:
-    # Three forms make A out of another operator, whose factorisations they build on.
+def _offers(A: Structured) -> list[Factorisation]:
     if rearranged := A._as_rearranged():
-        for of_core in _offers(rearranged.core):
-            yield DerivedFactorisation.rearranged(of_core, rearranged.order)
-        return
+        of_core = _offers(rearranged.core)
+        return [DerivedFactorisation.rearranged(each, rearranged.order) for each in of_core]
     if parent := A._as_adjoint():
-        for of_parent in _offers(parent):
-            yield DerivedFactorisation(of_parent, AdjointFactors)
-        return
-    if update := A._as_low_rank_update():
-        # Most bases are diagonal, which spares costing their other factorisations.
-        diagonal = DiagonalFactorisation.for_matrix(update.base)
-        of_base = diagonal or min(_offers(update.base), key=Factorisation.rank)
-        if of_base.uses_structure:
-            yield Woodbury(update, A.dtype, of_base, checked_inverse)
-    for kind in FACTORISATIONS:
-        if factorisation := kind.for_matrix(A):
-            yield factorisation
+        return [DerivedFactorisation(each, AdjointFactors) for each in _offers(parent)]
+    return [method for kind in FACTORISATIONS if (method := kind.for_matrix(A))]
 
 
 def checked_inverse(A: Structured, method: str = "auto") -> CheckedInverse:
@@ -87,7 +118,7 @@ def checked_inverse(A: Structured, method: str = "auto") -> CheckedInverse:
 def _set_up(A: Structured, choice: str) -> CheckedInverse:
     if not A.shape[0]:
         empty = System(A._detached()._product, size=0, norm=1, magnitude=1, least=1)
-        identity = DiagonalFactorisation(np.ones(1), n=0)
+        identity = diagonalising.DiagonalFactorisation(np.ones(1), n=0)
         return CheckedInverse(empty, A.dtype, {identity.name: identity}, "auto", 1, entrywise=list)
     scale = balancing_scale(A._norm, np.dtype(float))
     scaled = A if scale == 1 else A._scaled(np.float64(scale))

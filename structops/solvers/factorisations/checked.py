@@ -8,7 +8,6 @@ scaling of rows and columns is far smaller, those *entrywise* factors are used i
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -19,17 +18,11 @@ from structops.linalg.factors import Factors, NanFactors, ScaledFactors, Slogdet
 from structops.linalg.probing import unit
 from structops.linalg.system import Outcome, System
 from structops.solvers.factorisations.factorisation import Factorisation
-from structops.solvers.factorisations.schemes import (
-    WITH_GMRES,
-    Purpose,
-    Scheme,
-    schemes_in_order,
-    stable_by_cost,
-)
-from structops.solvers.factorisations.verification import FactoredScheme, Verified, breakdown_of
+from structops.solvers.factorisations.schemes import WITH_GMRES, Purpose, Scheme, schemes_in_order
+from structops.solvers.factorisations.verification import FactoredScheme, breakdown_of
 from structops.solvers.fallback import TIME_LIMIT, Findings, candidates, first_success
 from structops.support import progress
-from structops.support.arrays import EPS, Array, norms, probes, safe_norms
+from structops.support.arrays import EPS, Array, norms, probes
 from structops.support.errors import (
     Breakdown,
     SingularMatrixError,
@@ -72,25 +65,27 @@ class CheckedInverse:
         self.factorisations = factorisations
         self.choice = choice
         self.scale = scale
+        named = factorisations.get(choice.removesuffix(WITH_GMRES))
         #: The factorisation that is tried first.
-        self.first = factorisations.get(choice.removesuffix(WITH_GMRES)) or next(
-            iter(factorisations.values())
-        )
+        self.first = named or next(iter(factorisations.values()))
+        #: The factorisations that fail on singular matrices only, cheapest first.
+        self._stable = [method for method in factorisations.values() if method.stable]
+        self._stable.sort(key=lambda method: method.cost)
         #: Whether any factorisation needs less than the dense matrix.
         self.is_structured = any(method.uses_structure for method in factorisations.values())
         self._entrywise = entrywise
-        self._entrywise_by_time: dict[float, Verified | None] = {}
+        self._entrywise_by_time: dict[float, FactoredScheme | None] = {}
         self._factors: dict[tuple[str, bool], Factors] = {}
-        self._verified: dict[Purpose, Verified] = {}
+        self._verified: dict[Purpose, FactoredScheme] = {}
 
     @property
     def is_factored(self) -> bool:
         return "solve" in self._verified
 
-    def verified(self, purpose: Purpose = "solve", allow_entrywise: bool = True) -> Verified:
+    def verified(self, purpose: Purpose = "solve", allow_entrywise: bool = True) -> FactoredScheme:
         """The first scheme that is accurate enough for the purpose."""
         if purpose == "unchecked":
-            return self._unchecked()
+            return self._verified.get(purpose) or self._unchecked()
         try:
             verified = self._verified.get(purpose) or self._fall_back(purpose, Findings())
         except LinAlgError:
@@ -110,26 +105,25 @@ class CheckedInverse:
 
     def solve(
         self, b: Array, adjoint: bool = False, allow_entrywise: bool = True
-    ) -> tuple[Outcome, Verified]:
+    ) -> tuple[Outcome, FactoredScheme]:
         """Solve for each row of b, to a backward error near eps."""
         balance = Balance(b, self.scale)
         while True:
             verified = self.verified("solve", allow_entrywise)
-            factors = verified.factors
             with np.errstate(all="ignore"):
                 if verified.is_entrywise:
-                    outcome = self._outcome_of(factors, balance.data, adjoint)
-                    condition = factors.sensitivity(balance.data, outcome.x, adjoint)
+                    outcome = verified.solve_once(balance.data, adjoint)
+                    condition = verified.factors.sensitivity(balance.data, outcome.x, adjoint)
                     verified = verified._replace(condition=min(condition, 1 / EPS))
                 else:
-                    outcome = self._solve_by(verified, balance.data, adjoint)
+                    outcome = verified.solve(balance.data, adjoint)
             if outcome.converged:
                 x = balance.restored(outcome.x)
                 residuals = balance.restored_norms(outcome.residuals)
                 return outcome._replace(x=x, residuals=residuals), verified
             if verified.is_entrywise:
                 raise solution_too_large()
-            findings = replace(verified.findings)  # A copy: other threads may hold the original.
+            findings = Findings(verified.failures)
             findings.record(verified.scheme, breakdown_of(outcome))
             try:
                 self._fall_back("solve", findings)
@@ -140,11 +134,11 @@ class CheckedInverse:
         """Solve and check as `solve` does, and return only x."""
         return self.solve(b, adjoint)[0].x
 
-    def solve_unchecked(self, b: Array) -> tuple[Outcome, Verified]:
+    def solve_unchecked(self, b: Array) -> tuple[Outcome, FactoredScheme]:
         """What elimination with pivoting gives for a singular matrix, with its residuals."""
         verified = self.verified("unchecked")
         with np.errstate(all="ignore"):
-            outcome = self._outcome_of(verified.factors, b, adjoint=False)
+            outcome = verified.solve_once(b)
             return outcome._replace(x=outcome.x * self.scale), verified
 
     def factors(self, purpose: Purpose, allow_entrywise: bool = True) -> Factors:
@@ -160,7 +154,7 @@ class CheckedInverse:
         x = probes(1, self.system.size)
         with np.errstate(all="ignore"):
             for adjoint in (False, True):
-                x = self._solve_by(verified, unit(x), adjoint).x
+                x = verified.solve(unit(x), adjoint).x
         return self.system.reference_norm * float(norms(x)[0])
 
     def slogdet(self, is_normal: Callable[[], bool]) -> Slogdet:
@@ -173,43 +167,29 @@ class CheckedInverse:
             verified = self.verified("determinant")
         except SingularMatrixError:
             return zero
-        unscaling = Slogdet(1.0, -self.system.size * math.log(self.scale))
-        result = verified.factors.slogdet().times(unscaling)
+        result = self.factors("determinant").slogdet()
         is_singular = verified.condition > SINGULAR and is_normal()
         if result.sign == 0 or (is_singular and not self._is_scaling_untested()):
             return zero
         warn_if_ill_conditioned(min(verified.condition, SINGULAR), self.dtype)
         return result
 
-    def _solve_by(self, verified: Verified, b: Array, adjoint: bool) -> Outcome:
-        return verified.scheme.solve(self.system, self.dtype, verified.factors, b, adjoint)
-
-    def _outcome_of(self, factors: Factors, b: Array, adjoint: bool) -> Outcome:
-        """Solve once, without refinement, and measure the residuals even if x is huge."""
-        x = factors.solve(b, adjoint)
-        sizes = np.maximum(safe_norms(x), 1)[:, None]  # Products with x / sizes cannot overflow.
-        residuals = safe_norms(b / sizes - self.system.apply(x / sizes, adjoint))
-        errors = self.system.backward_errors(residuals, x / sizes, safe_norms(b / sizes))
-        is_finite = bool(np.isfinite(x).all())
-        return Outcome(x, residuals * sizes[:, 0], errors, converged=is_finite, steps=0)
-
-    def _fall_back(self, purpose: Purpose, findings: Findings) -> Verified:
+    def _fall_back(self, purpose: Purpose, findings: Findings) -> FactoredScheme:
         """Verify and keep the first scheme that works, among those that have not failed yet."""
-        schemes = schemes_in_order(self.first, self.factorisations, self.choice, purpose)
-        stable = stable_by_cost(self.factorisations)[0]
-        pivoting_is_cheap = self.choice == "auto" and stable.cost < _NEGLIGIBLE_TIME
+        schemes = schemes_in_order(self.factorisations, self._stable, self.choice, purpose)
+        has_pivoted = any(scheme.factorisation.stable for scheme in schemes)
+        pivoting_is_cheap = self.choice == "auto" and self._stable[0].cost < _NEGLIGIBLE_TIME
 
-        def attempt(scheme: Scheme) -> Verified:
+        def attempt(scheme: Scheme) -> FactoredScheme:
             with np.errstate(all="ignore"):
                 factored = FactoredScheme(self.system, self.dtype, scheme, self._factored(scheme))
                 condition = factored.verify(purpose, pivoting_is_cheap)
-            return Verified(scheme, factored.factors, condition, findings)
+            return factored._replace(condition=condition, failures=findings.failures)
 
-        has_pivoted = any(scheme.factorisation.stable for scheme in schemes)
         try:
             verified = self._verified[purpose] = first_success(schemes, attempt, findings)
         except Breakdown:
-            raise self._refusal(purpose, findings, None if has_pivoted else stable) from None
+            raise self._refusal(purpose, findings, has_pivoted) from None
         return verified
 
     def _factored(self, scheme: Scheme) -> Factors:
@@ -222,14 +202,12 @@ class CheckedInverse:
             self._factors[key] = scheme.factor(self.system)
         return self._factors[key]
 
-    def _refusal(
-        self, purpose: Purpose, findings: Findings, untried: Factorisation | None
-    ) -> Exception:
-        """The error once every scheme has failed. If none pivoted, `untried` is one that does."""
+    def _refusal(self, purpose: Purpose, findings: Findings, has_pivoted: bool) -> Exception:
+        """The error for the user once every scheme has failed."""
         failures = "; ".join(map(str, findings.failures))
         if any(issubclass(failure.error_type, MemoryError) for failure in findings.failures):
             return MemoryError(f"the factorisation does not fit in memory: {failures}")
-        if untried is None:
+        if has_pivoted:
             return singular(failures)
         task = "find this determinant" if purpose == "determinant" else "solve this system"
         if self.choice != "auto":
@@ -237,6 +215,7 @@ class CheckedInverse:
                 f"method {self.choice!r} cannot {task} accurately: {failures}",
                 advice="it does not pivot, and method='auto' goes on to methods that do",
             )
+        untried = self._stable[0]
         advice = "a dense factorisation would not fit in memory"
         if untried.cost < math.inf:
             advice = (
@@ -247,19 +226,15 @@ class CheckedInverse:
             advice += ". If the matrix may be singular or nearly so, use lstsq with reg"
         return SolverError(f"no fast method can {task} accurately ({failures})", advice=advice)
 
-    def _unchecked(self) -> Verified:
+    def _unchecked(self) -> FactoredScheme:
         """Factors with pivoting that are not tested, for ``singular="warn"``."""
-        if "unchecked" in self._verified:
-            return self._verified["unchecked"]
-        stable = stable_by_cost(self.factorisations)
-        allowed = candidates(stable, self.choice, TIME_LIMIT) or candidates(
-            stable, "auto", TIME_LIMIT
-        )
+        named = candidates(self._stable, self.choice, TIME_LIMIT)
+        allowed = named or candidates(self._stable, "auto", TIME_LIMIT)
         if not allowed:
             raise SolverError(
                 "the matrix is singular to working precision, and elimination with pivoting would "
                 "take too long",
-                advice=f"pass method={stable[0].name!r} to run it anyway, or singular='lstsq'",
+                advice=f"pass method={self._stable[0].name!r} to run it, or singular='lstsq'",
             )
         scheme = Scheme(allowed[0])
         try:
@@ -267,17 +242,24 @@ class CheckedInverse:
                 factors = self._factors.get(scheme.factors_key) or scheme.factor(self.system)
         except SingularMatrixError:
             factors = NanFactors()
-        return self._verified.setdefault(
-            "unchecked", Verified(scheme, factors, math.inf, Findings())
-        )
+        factored = FactoredScheme(self.system, self.dtype, scheme, factors)
+        return self._verified.setdefault("unchecked", factored)
 
-    def _entrywise_below(self, condition: float) -> Verified | None:
+    def _entrywise_below(self, condition: float) -> FactoredScheme | None:
         """Entrywise factors, if they show that this condition number is due to bad scaling."""
         seconds = ENTRYWISE_TIME if condition > SINGULAR else _NEGLIGIBLE_TIME
+
+        def attempt(method: Factorisation) -> FactoredScheme:
+            progress.current().begin(f"{method}, entry by entry", method.cost)
+            with np.errstate(all="ignore"):
+                factors = method.factor()  # Entrywise factors test themselves.
+            scaled = factors.scaled_condition
+            return FactoredScheme(self.system, self.dtype, Scheme(method), factors, scaled)
+
         if seconds not in self._entrywise_by_time:
             queue = candidates(self._entrywise(), self.choice, seconds)
             try:
-                self._entrywise_by_time[seconds] = first_success(queue, _entrywise, Findings())
+                self._entrywise_by_time[seconds] = first_success(queue, attempt, Findings())
             except (LinAlgError, MemoryError):
                 self._entrywise_by_time[seconds] = None
         found = self._entrywise_by_time[seconds]
@@ -295,11 +277,3 @@ class CheckedInverse:
         if self._is_scaling_untested():
             return ", and it is too large to test whether that is only due to bad scaling"
         return ""
-
-
-def _entrywise(method: Factorisation) -> Verified:
-    """Run an entrywise factorisation, which tests itself."""
-    progress.current().begin(f"{method}, entry by entry", method.cost)
-    with np.errstate(all="ignore"):
-        factors = method.factor()
-    return Verified(Scheme(method), factors, factors.scaled_condition, Findings())

@@ -136,7 +136,7 @@ class EntrywiseLU(Entrywise):
     """LU of the sparse or the dense matrix, whichever the `ordinary` factorisation works on."""
 
     def __init__(self, A: Structured, ordinary: Factorisation, automatic: bool = True) -> None:
-        setup_cost = 2 * ordinary.setup_cost  # It may factor again, with the rows scaled.
+        setup_cost = 2 * ordinary.setup_cost  # `factor` may run again with the rows scaled.
         super().__init__(ordinary.name, setup_cost, ordinary.solve_cost / _BATCH_SPEEDUP)
         self.automatic = automatic
         self.operator = A

@@ -17,13 +17,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-import numpy as np
-
 from structops.linalg import costs
 from structops.linalg.factors import Factors
 from structops.linalg.krylov.gmres import RESTART, Gmres
 from structops.linalg.krylov.iteration import Iteration
-from structops.linalg.refinement import refine
 from structops.linalg.system import Outcome, System
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.solvers.factorisations.shift import MOST_TRIALS, shifted_factors
@@ -101,13 +98,10 @@ class Scheme(Method):
         trials = math.ceil(min(affordable, MOST_TRIALS))
         return shifted_factors(self.factorisation, system, trials)
 
-    def solve(
-        self, system: System, dtype: np.dtype, factors: Factors, b: Array, adjoint: bool
+    def iterate(
+        self, system: System, factors: Factors, b: Array, adjoint: bool, real: bool
     ) -> Outcome:
-        """Solve for each row of b with the scheme's factors. The matrix has entries of `dtype`."""
-        if not self.gmres:
-            return refine(system, factors, b, adjoint)
-        real = dtype.kind == b.dtype.kind == "f"
+        """Run GMRES with the factors as its preconditioner. `real` says that A and b both are."""
         rows = b if real else b.astype(complex)
         step_cost = _SHIFTED_COST * self.factorisation.solve_cost
         step_cost += costs.sweep(rows.dtype, _GMRES_SWEEPS * system.size)
@@ -140,14 +134,22 @@ def _precondition(factors: Factors, adjoint: bool, real: bool, r: Array) -> Arra
 
 
 def schemes_in_order(
-    first: Factorisation, factorisations: dict[str, Factorisation], choice: str, purpose: Purpose
+    factorisations: dict[str, Factorisation],
+    stable: list[Factorisation],
+    choice: str,
+    purpose: Purpose,
 ) -> list[Scheme]:
-    """The schemes to try for the user's `choice` of method, which starts with `first`."""
-    if choice != "auto":
-        is_iterated = choice.endswith(WITH_GMRES) and purpose == "solve"
-        return _with_gmres(first) if is_iterated else [Scheme(first)]
+    """The schemes to try for the user's `choice`, given all factorisations and the stable ones.
 
-    stable = [other for other in stable_by_cost(factorisations) if other is not first]
+    The former are sorted by `Factorisation.rank`, and the latter by cost.
+    """
+    if choice != "auto":
+        named = factorisations[choice.removesuffix(WITH_GMRES)]
+        is_iterated = choice.endswith(WITH_GMRES) and purpose == "solve"
+        return _with_gmres(named) if is_iterated else [Scheme(named)]
+
+    first = next(iter(factorisations.values()))
+    stable = [other for other in stable if other is not first]
     stable_cost = stable[0].cost if stable else math.inf
 
     schemes = [Scheme(first)]
@@ -160,12 +162,6 @@ def schemes_in_order(
         if purpose == "solve":
             schemes += _with_gmres(other)
     return schemes
-
-
-def stable_by_cost(factorisations: dict[str, Factorisation]) -> list[Factorisation]:
-    """The factorisations that fail on singular matrices only, cheapest first."""
-    stable = (method for method in factorisations.values() if method.stable)
-    return sorted(stable, key=lambda method: method.cost)
 
 
 def _with_gmres(factorisation: Factorisation, fallback_cost: float = math.inf) -> list[Scheme]:

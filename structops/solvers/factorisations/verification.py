@@ -14,10 +14,11 @@ from structops.linalg.condition import (
 )
 from structops.linalg.factors import Factors
 from structops.linalg.probing import unit
+from structops.linalg.refinement import refine
 from structops.linalg.system import Outcome, System
 from structops.solvers.factorisations.schemes import Purpose, Scheme
-from structops.solvers.fallback import Findings
-from structops.support.arrays import EPS, Array, norms, probes
+from structops.solvers.fallback import Failure
+from structops.support.arrays import EPS, Array, norms, probes, safe_norms
 from structops.support.errors import Breakdown
 
 # A determinant from a method without pivoting is used if its bare solve has this small a relative
@@ -27,20 +28,6 @@ _DETERMINANT_RESIDUAL = 1e-9
 _DETERMINANT_ERROR = 1000 * EPS
 
 
-class Verified(NamedTuple):
-    """A scheme that has passed its test, with its factors."""
-
-    scheme: Scheme
-    factors: Factors
-    condition: float  #: An estimate where it is large, and else only a bound
-    findings: Findings  #: What went wrong with the schemes before it
-
-    @property
-    def is_entrywise(self) -> bool:
-        """Whether the factors work entry by entry, so that `condition` is for the best scaling."""
-        return self.factors.scaled_condition < math.inf
-
-
 class FactoredScheme(NamedTuple):
     """A scheme with its factors, for a system whose entries have the type `dtype`."""
 
@@ -48,9 +35,30 @@ class FactoredScheme(NamedTuple):
     dtype: np.dtype
     scheme: Scheme
     factors: Factors
+    #: The condition number: an estimate where it is large, and else only a bound
+    condition: float = math.inf
+    failures: tuple[Failure, ...] = ()  #: The schemes that were tried before it
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether the factors work entry by entry, so that `condition` is for the best scaling."""
+        return self.factors.scaled_condition < math.inf
 
     def solve(self, b: Array, adjoint: bool = False) -> Outcome:
-        return self.scheme.solve(self.system, self.dtype, self.factors, b, adjoint)
+        """Solve for each row of b, and correct the solutions as the scheme says."""
+        if not self.scheme.gmres:
+            return refine(self.system, self.factors, b, adjoint)
+        is_real = self.dtype.kind == b.dtype.kind == "f"
+        return self.scheme.iterate(self.system, self.factors, b, adjoint, is_real)
+
+    def solve_once(self, b: Array, adjoint: bool = False) -> Outcome:
+        """Solve without corrections, and measure the residuals even if x is huge."""
+        x = self.factors.solve(b, adjoint)
+        sizes = np.maximum(safe_norms(x), 1)[:, None]  # Products with x / sizes cannot overflow.
+        residuals = safe_norms(b / sizes - self.system.apply(x / sizes, adjoint))
+        errors = self.system.backward_errors(residuals, x / sizes, safe_norms(b / sizes))
+        is_finite = bool(np.isfinite(x).all())
+        return Outcome(x, residuals * sizes[:, 0], errors, converged=is_finite, steps=0)
 
     def verify(self, purpose: Purpose, pivoting_is_cheap: bool) -> float:
         """Return the condition number if the scheme works, and raise `Breakdown` if it does not.

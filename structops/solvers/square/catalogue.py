@@ -3,21 +3,12 @@
 from structops.solvers.planner import Planner
 from structops.solvers.run import Run
 from structops.solvers.square.factored import Factored
-from structops.solvers.square.iterations import (
-    SquareCgRoute,
-    SquareGmresRoute,
-    SquareSteepestDescentRoute,
-)
+from structops.solvers.square.iterations import ITERATIONS
 from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
 
 #: The classes of route that `solve` plans with. A new route needs only an entry here.
-ROUTES: list[type[SquareRoute]] = [
-    Factored,
-    SquareCgRoute,
-    SquareSteepestDescentRoute,
-    SquareGmresRoute,
-]
+ROUTES: list[type[SquareRoute]] = [Factored, *ITERATIONS]
 
 
 def square_planner(A: Structured, nrhs: int, run: Run) -> Planner:

@@ -7,7 +7,7 @@ from typing import Self
 from structops.linalg.system import Outcome
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.verification import Verified
+from structops.solvers.factorisations.verification import FactoredScheme
 from structops.solvers.plan import Decision
 from structops.solvers.route import Answer, Attempt
 from structops.solvers.square.route import SquareRequest, SquareRoute
@@ -58,8 +58,8 @@ class Factored(SquareRoute):
         outcome, verified = self._usable_inverse().solve_unchecked(double_rows(self.operator, y))
         return self._answer(outcome, verified, condition=math.inf)
 
-    def _answer(self, outcome: Outcome, verified: Verified, condition: float) -> Answer:
-        failures = verified.findings.failures
+    def _answer(self, outcome: Outcome, verified: FactoredScheme, condition: float) -> Answer:
+        failures = verified.failures
         return Answer(
             x=outcome.x,
             method=verified.scheme.name,
@@ -71,7 +71,7 @@ class Factored(SquareRoute):
             condition=condition,
         )
 
-    def condition(self, inverse: CheckedInverse, verified: Verified) -> float:
+    def condition(self, inverse: CheckedInverse, verified: FactoredScheme) -> float:
         """The condition number to report in the answer."""
         return verified.condition
 

@@ -128,3 +128,6 @@ class SquareGmresRoute(Krylov):
             start = outcome.x  # GMRES has stalled: a cropped circulant inverse can be singular.
         cycle = Gmres()
         return KrylovResult(iteration.run(cycle, start), cycle, "")
+
+
+ITERATIONS = SquareCgRoute, SquareSteepestDescentRoute, SquareGmresRoute
