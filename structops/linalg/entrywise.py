@@ -67,7 +67,7 @@ class EntrywiseInverse(Factors):
             return self._measured(b[rows], last.x + self.factors.solve(last.r, adjoint), adjoint)
 
         first = self._measured(b, self.factors.solve(b, adjoint), adjoint)
-        return refine_rows(first, step, _TARGET, contraction=1, most_steps=_MOST_STEPS)[0].x
+        return refine_rows(first, step, _TARGET, most_steps=_MOST_STEPS)[0].x
 
     def _measured(self, b: Array, x: Array, adjoint: bool) -> RefinedRows:
         """x with its residuals, and its componentwise backward errors max |r| / (S |x| + |b|)."""
