@@ -1,11 +1,4 @@
-"""The base of the routes that factor the normal equations, and refine against A itself.
-
-Forming N = A^H W A + reg L^H L squares the condition number. Taking each residual from A, not from
-N, wins the digits back for as long as cond(N) eps < 1 (A. Bjorck, "Stability analysis of the method
-of seminormal equations for linear least squares problems", Linear Algebra Appl. 88/89, 1987).
-
-A wide A has the smaller *dual* system: x = A^H u, with (A A^H + reg I) u = y.
-"""
+"""The base of the routes that factor the normal equations. `seminormal` solves with the factors."""
 
 import math
 from collections.abc import Iterator
@@ -16,12 +9,13 @@ from numpy.linalg import LinAlgError
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
+from structops.inverse.least_squares.seminormal import Seminormal, solve_seminormal
 from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.probing import unit
 from structops.solvers.fallback import ILL_POSED, Findings
 from structops.solvers.route import Answer, Attempt
 from structops.structure.queries import gram_bandwidth
-from structops.support.arrays import EPS, Array, RowMap, in_double, norms, probes, ratio
+from structops.support.arrays import RowMap, in_double, norms, probes
 from structops.support.caching import cached
 from structops.support.errors import Breakdown
 
@@ -29,8 +23,6 @@ from structops.support.errors import Breakdown
 _LARGEST_CONDITION = ILL_POSED**2
 # It converges if the factors leave less than this share of the hardest right-hand side.
 _LARGEST_MISS = 0.5
-# The rounding error of a product with N, in units of eps.
-_PRODUCT_ERROR = 16
 # With its refinement, a right-hand side takes on average this many solves, and products with A.
 _USUAL_SOLVES = 1.5
 _USUAL_PRODUCTS = 3
@@ -106,48 +98,29 @@ class FactoredNormal(LeastSquaresRoute):
         return solve, condition
 
     def solve(self, attempt: Attempt) -> Answer:
-        with np.errstate(all="ignore"):
-            return self._refined(in_double(attempt.y), self.equations.tolerance(attempt.run.rtol))
-
-    def _refined(self, y: Array, tolerance: float) -> Answer:
-        """Iterative refinement from x = 0, whose first step is the plain solve."""
         equations = self.equations.double
-        reg = self.reg
-        solve, condition = self._inverse
-        norm = equations.normal_norm(reg)
-        r = y  # The residual of the data
-        g = equations.backproject(y)  # The residual of the normal equations
-        b_norms = norms(g)
-        x = u = np.zeros(())
-        last_change = math.inf
-        while True:
-            if self.dual:  # The step is found for u, and x = A^H u follows it.
-                step = solve(r - reg * u)
-                u = u + step
-                step = equations.backproject(step)
-            else:
-                step = solve(g)
-            x = x + step
-            x_norms = norms(x)
-            change = float(ratio(norms(step), x_norms).max())
-            del step, g, r
-            r = equations.residual(y, x)
-            g = equations.normal_residual(r, x, reg)
-
-            # A small residual is not enough: x must also be shown to be accurate, by a small last
-            # step or by the condition number, unless the steps have stopped shrinking.
-            g_norms = norms(g)
-            errors = ratio(g_norms, norm * x_norms + b_norms)
-            rounding = equations.backprojection_error(y) + _PRODUCT_ERROR * EPS * norm * x_norms
-            is_residual_small = bool((g_norms <= np.maximum(tolerance * b_norms, rounding)).all())
-            is_x_accurate = min(change, condition * max(errors.max(), EPS)) <= tolerance
-            has_stalled = not change < last_change / 2
-            if is_residual_small and (is_x_accurate or has_stalled):
-                residuals = equations.observed_norms(r)
-                return self.answer(x, residuals, errors, condition=math.sqrt(condition))
-            if has_stalled:
-                raise Breakdown(f"refinement stalled at a backward error of {errors.max():.0e}")
-            last_change = change
+        with np.errstate(all="ignore"):
+            inverse, condition = self._inverse
+            system = Seminormal(
+                equations.operator._product,
+                equations.weights,
+                equations.penalty,
+                self.reg,
+                operator_norm=math.sqrt(equations.gram._norm),
+                norm=equations.normal_norm(self.reg),
+                inverse=inverse,
+                is_dual=self.dual,
+            )
+            found = solve_seminormal(
+                system,
+                in_double(attempt.y),
+                self.equations.tolerance(attempt.run.rtol),
+                first_solve=lambda b: (inverse(b), condition),
+            )
+        errors = found.backward_errors
+        if not found.is_solved.all():
+            raise Breakdown(f"refinement stalled at a backward error of {errors.max():.0e}")
+        return self.answer(found.x, found.residuals, errors, condition=math.sqrt(condition))
 
 
 def _too_ill_conditioned(is_proven: bool) -> Breakdown:

@@ -25,6 +25,8 @@ from structops.support.caching import cached
 #: The default relative residual of the normal equations, in double and in single precision.
 DOUBLE_TOLERANCE = 1e-10
 SINGLE_TOLERANCE = 1e-5
+#: The rounding error of A^H W y, in units of eps ||sqrt(W) A|| ||y||.
+BACKPROJECTION_ERROR = 4
 
 
 class NormalEquations:
@@ -169,7 +171,7 @@ class NormalEquations:
 
     def backprojection_error(self, y: Array) -> Array:
         """The rounding error of `backproject`, below which no tolerance can go."""
-        return 4 * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)
+        return BACKPROJECTION_ERROR * eps_of(y.dtype) * math.sqrt(self.gram._norm) * norms(y)
 
     # Residuals.
 

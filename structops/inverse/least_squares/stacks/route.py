@@ -1,29 +1,28 @@
-"""What the routes for a stack of items have in common: the checks, and the sharing of the work.
+"""The base of the routes that solve all items of a batch at once, each with its own kernel.
 
-A route solves the normal equations of a few dozen items in each call of NumPy, and refines against
-the convolutions themselves, as `FactoredNormal` does for one. It marks an item as solved only if
-that is clearly well-conditioned. The others are solved again, one at a time, by the usual routes.
+A route solves the normal equations of a few dozen items in each call of NumPy, and refines them as
+`seminormal` describes. It vouches only for the items that are clearly well-conditioned. The others
+are solved again, one at a time, by the usual routes.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from structops.fft.transforms import CACHE_POINTS
+from structops.inverse.least_squares.seminormal import Seminormal, solve_seminormal
 from structops.inverse.penalties.operators import PenaltyOperator
 from structops.linalg import costs
 from structops.linalg.condition import WELL_CONDITIONED
-from structops.solvers.fallback import Method
+from structops.linalg.refinement import Rows
+from structops.solvers.route import Answer, Attempt, Route
 from structops.structure.stack import KernelStack
-from structops.support.arrays import EPS, Array, in_double, norms, probes, ratio, real_dots
+from structops.support.arrays import Array, in_double, norms, probes, real_dots
 from structops.support.threads import for_slices
 
-# An item that is not accurate after this many solves is too ill-conditioned for these routes.
-_MOST_SOLVES = 3
-# The rounding error of a residual, in units of eps.
-_PRODUCT_ERROR = 16
 # Besides its factors, an item takes about this many products...
 _PRODUCTS = 4
 # ...and this many passes over its samples.
@@ -34,41 +33,40 @@ _PASSES = 40
 StackInverse = Callable[[Array], Array]
 
 
+class StackRows(NamedTuple):
+    """The rows of y in a batch. A plan needs only the first two fields."""
+
+    size: int  #: The number of rows
+    is_weighted: bool
+    numbers: Array | None = None  #: For each row, the number of its kernel in the stack
+    weights: Array | None = None
+
+
 class StackRequest(NamedTuple):
     """What a route needs to know to say whether it applies, and at what cost."""
 
     stack: KernelStack
     penalty: PenaltyOperator
     reg: float  #: For the penalty as it is rescaled
-    is_weighted: bool
     tolerance: float
+    rows: StackRows
 
     @property
     def is_dual(self) -> bool:
         """Whether x = A^H u with (A A^H + reg I) u = y, which is the smaller system."""
         stack = self.stack
         is_wide = stack.frame_count == 1 and math.prod(stack.dimsd) < math.prod(stack.dims)
-        return is_wide and not self.is_weighted and self.is_plain_penalty
+        return is_wide and not self.rows.is_weighted and self.is_plain_penalty
 
     @property
     def is_plain_penalty(self) -> bool:
         return not self.reg or self.penalty.is_identity
 
 
-class StackAnswer(NamedTuple):
-    """The results, with an entry for each item. They mean something only where `is_solved`."""
+class StackRoute(Route):
+    """A route for all items at once. A subclass costs and inverts their normal equations."""
 
-    x: Array
-    is_solved: Array
-    residuals: Array
-    errors: Array
-    objectives: Array
-
-
-class StackRoute(Method):
-    """A subclass says what an item costs to factor, and inverts the normal equations."""
-
-    #: Whether it can take the dual equations.
+    #: Whether `inverse` can also invert the dual equations.
     has_dual = False
 
     def __init__(self, request: StackRequest, factoring: float) -> None:
@@ -76,110 +74,101 @@ class StackRoute(Method):
         stack = request.stack
         self._samples = max(math.prod(stack.dims), stack.frame_count * math.prod(stack.dimsd))
         passes = costs.sweep(stack.dtype, _PASSES * self._samples)
-        #: The seconds for one item.
-        self.cost = factoring + _PRODUCTS * stack.product_cost() + passes
+        self.cost = request.rows.size * (factoring + _PRODUCTS * stack.product_cost() + passes)
 
     @classmethod
     def offers(cls, request: StackRequest) -> Iterator[Self]:
+        """The routes of this class that apply."""
         raise NotImplementedError
 
     def inverse(self, stack: KernelStack, weights: Array | None, regs: Array) -> StackInverse:
         """The inverse of N = A^H W A + reg L^H L. Each item has its own weights and reg."""
         raise NotImplementedError
 
-    def solve(self, numbers: Array, y: Array, weights: Array | None) -> StackAnswer:
-        """Solve for each row of y. `numbers` says which kernel of the stack each row has."""
-        count = len(y)
-        answer = StackAnswer(
-            x=np.empty((count, math.prod(self.request.stack.dims)), y.dtype),
-            is_solved=np.empty(count, bool),
-            residuals=np.empty(count),
-            errors=np.empty(count),
-            objectives=np.empty(count),
-        )
+    def solve(self, attempt: Attempt) -> Answer:
+        """Solve for each row of y. The rows that are left unsolved get an infinite error."""
+        stack, rows, y = self.request.stack, self.request.rows, attempt.y
+        x = np.empty((len(y), math.prod(stack.dims)), y.dtype)
+        residuals, errors, objectives = np.empty((3, len(y)))
 
         def solve_part(part: slice) -> None:
-            own_weights = None if weights is None else in_double(weights[part])
+            assert rows.numbers is not None
+            taps = in_double(stack.taps[rows.numbers[part]])
+            weights = None if rows.weights is None else in_double(rows.weights[part])
             with np.errstate(all="ignore"):
-                found = self._solve_balanced(numbers[part], in_double(y[part]), own_weights)
-                for whole, values in zip(answer, found):
-                    whole[part] = values
-            answer.is_solved[part] &= np.isfinite(answer.x[part]).all(axis=1)
+                found = self._solve_balanced(taps, in_double(y[part]), weights)
+                x[part], residuals[part], errors[part], objectives[part] = found
+            errors[part][~np.isfinite(x[part]).all(axis=1)] = np.inf
 
-        for_slices(solve_part, count, step=max(1, CACHE_POINTS // self._samples))
-        return answer
+        for_slices(solve_part, len(y), step=max(1, CACHE_POINTS // self._samples))
+        left = np.count_nonzero(errors == np.inf)
+        detail = (
+            f". It left {left} ill-conditioned items to be solved one at a time" if left else ""
+        )
+        objective = float(objectives[errors < np.inf].sum())
+        return self.answer(x, residuals, errors, detail=detail)._replace(objective=objective)
 
-    def _solve_balanced(self, numbers: Array, y: Array, weights: Array | None) -> StackAnswer:
-        """Solve with each kernel, y and weights scaled to near 1, which keeps squares in range."""
-        stack = self.request.stack
-        taps = in_double(stack.taps[numbers]).reshape(len(y), -1)
-        of_taps, of_data = _inverse_sizes(taps), _inverse_sizes(y)
+    def _solve_balanced(self, taps: Array, y: Array, weights: Array | None) -> tuple[Array, ...]:
+        """Return x, and each item's residual norm, backward error and objective.
+
+        Each kernel, y and weights are first scaled to near 1, which keeps their squares in range.
+        """
+        flat = taps.reshape(len(y), -1)
+        of_taps, of_data = _inverse_sizes(flat), _inverse_sizes(y)
         of_weights = np.ones(len(y)) if weights is None else _inverse_sizes(weights)
-        found = self._solve_and_refine(
-            stack.with_taps((taps * of_taps[:, None]).reshape(-1, *stack.taps.shape[1:])),
-            y * of_data[:, None],
-            weights=None if weights is None else weights * of_weights[:, None],
-            regs=self.request.reg * of_taps * of_taps * of_weights,
-        )
-        return found._replace(
-            x=found.x * (of_taps / of_data)[:, None],
-            residuals=found.residuals / of_data,
-            objectives=found.objectives / of_data / of_data / of_weights,
+        taps = (flat * of_taps[:, None]).reshape(taps.shape)
+        y = y * of_data[:, None]
+        weights = None if weights is None else weights * of_weights[:, None]
+        regs = self.request.reg * of_taps * of_taps * of_weights
+
+        def select(rows: Rows) -> Seminormal:
+            own_weights = None if weights is None else weights[rows]
+            return self._factored(taps[rows], own_weights, regs[rows])
+
+        system = select(slice(None))
+        first_solve = partial(_solve_and_probe, system)
+        found = solve_seminormal(system, y, self.request.tolerance, first_solve, select)
+        objectives = found.residuals**2
+        if weights is not None:
+            objectives = norms((y - system.product(found.x, False)) * np.sqrt(weights)) ** 2
+        objectives += regs * real_dots(found.x, system.penalty.apply_gram(found.x))
+        return (
+            found.x * (of_taps / of_data)[:, None],
+            found.residuals / of_data,
+            np.where(found.is_solved, found.backward_errors, np.inf),
+            objectives / of_data / of_data / of_weights,
         )
 
-    def _solve_and_refine(
-        self, stack: KernelStack, y: Array, weights: Array | None, regs: Array
-    ) -> StackAnswer:
-        request, penalty = self.request, self.request.penalty
-        is_dual = self.has_dual and request.is_dual
+    def _factored(self, taps: Array, weights: Array | None, regs: Array) -> Seminormal:
+        """The normal equations of the items that have these taps."""
+        stack, penalty = self.request.stack.with_taps(taps), self.request.penalty
+        is_dual = self.has_dual and self.request.is_dual
         invert = self.inverse(stack.adjoint() if is_dual else stack, weights, regs)
-        normal_norms = np.maximum(stack.norms() ** 2, regs * penalty.gram_norm)
+        operator_norms = stack.norms()
+        return Seminormal(
+            lambda x, adjoint: stack.product(x[None], adjoint)[0],
+            weights,
+            penalty,
+            regs,
+            operator_norm=operator_norms,
+            norm=np.maximum(operator_norms**2, regs * penalty.gram_norm),
+            inverse=lambda b: invert(b.reshape(-1, *b.shape[-2:])).reshape(b.shape),
+            is_dual=is_dual,
+        )
 
-        def weighted(r: Array) -> Array:
-            return r if weights is None else r * weights
 
-        def backproject(r: Array) -> Array:
-            return stack.product(r[None], adjoint=True)[0]
+def _solve_and_probe(system: Seminormal, b: Array) -> tuple[Array, Array]:
+    """N^-1 b, and the condition numbers: from reg if that bounds them, or from a random probe.
 
-        r = y  # The residual of the data
-        g = backproject(weighted(y))  # The residual of the normal equations
-        b_norms = norms(g)
-        floors = _PRODUCT_ERROR * EPS * stack.norms() * norms(y)
-        step, conditions = self._first_step(invert, y if is_dual else g, regs, normal_norms)
-        is_well_conditioned = conditions < WELL_CONDITIONED
-        x = u = np.zeros(())
-        for solves in range(1, _MOST_SOLVES + 1):
-            if is_dual:
-                u = u + step
-                step = backproject(step)
-            x = x + step
-            r = y - stack.product(x[None])[0]
-            of_penalty = regs[:, None] * penalty.apply_gram(x) if request.reg else np.zeros_like(x)
-            g = backproject(weighted(r)) - of_penalty
-
-            x_norms, g_norms = norms(x), norms(g)
-            errors = ratio(g_norms, normal_norms * x_norms + b_norms)
-            rounding = floors + _PRODUCT_ERROR * EPS * normal_norms * x_norms
-            is_residual_small = g_norms <= np.maximum(request.tolerance * b_norms, rounding)
-            # Both the last step and the condition number bound the relative error in x.
-            x_errors = np.minimum(ratio(norms(step), x_norms), conditions * np.maximum(errors, EPS))
-            is_solved = is_well_conditioned & is_residual_small & (x_errors <= request.tolerance)
-            if solves == _MOST_SOLVES or (is_solved == is_well_conditioned).all():
-                break
-            step = invert((r - regs[:, None] * u if is_dual else g)[None])[0]
-
-        residuals = norms(r if weights is None else r * (weights > 0))
-        objectives = real_dots(r, weighted(r)) + real_dots(x, of_penalty)
-        return StackAnswer(x, is_solved, residuals, errors, objectives)
-
-    def _first_step(
-        self, invert: StackInverse, b: Array, regs: Array, normal_norms: Array
-    ) -> tuple[Array, Array]:
-        """N^-1 b, and the condition numbers: from reg if that bounds them, or from a probe."""
-        if self.request.penalty.is_identity and (normal_norms < regs * WELL_CONDITIONED).all():
-            return invert(b[None])[0], normal_norms / regs
-        step, response = invert(np.stack([b, np.broadcast_to(probes(1, b.shape[1]), b.shape)]))
-        return step, normal_norms * norms(response)
+    An ill-conditioned item gets NaN, which ends its refinement and leaves it unsolved.
+    """
+    if system.penalty.is_identity and np.all(system.norm < system.reg * WELL_CONDITIONED):
+        return system.inverse(b), np.divide(system.norm, system.reg)
+    probe = np.broadcast_to(probes(1, b.shape[1]), b.shape)
+    step, response = system.inverse(np.stack([b, probe]))
+    conditions = system.norm * norms(response)
+    step[~(conditions < WELL_CONDITIONED)] = np.nan
+    return step, conditions
 
 
 def _inverse_sizes(rows: Array) -> Array:
