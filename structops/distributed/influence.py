@@ -20,7 +20,7 @@ from structops.fft.transforms import fast_length, transform
 from structops.inverse.convex.differences import laplacian_spectrum
 from structops.support.arrays import Array, in_double, ratio, squared
 
-# The grid is at first this many kernels long and no shorter than the second figure, on every axis.
+# On every axis the first grid is this many kernels long, and has at least this many samples.
 _KERNELS_PER_GRID, _SHORTEST_GRID = 4, 32
 
 

@@ -16,7 +16,7 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import transform
 from structops.support.arrays import EPS, Array, in_double, largest, squared
 
-# The spectrum is taken from about this many samples, and from no fewer than the second figure.
+# The spectrum is taken from at most about this many samples, and from at least this many.
 _MOST_SAMPLES = 2**15
 _FEWEST_SAMPLES = 256
 # The frequencies at which the kernel is weakest are compared with the next weakest: these shares of
@@ -24,10 +24,10 @@ _FEWEST_SAMPLES = 256
 _BANDS = (0.05, 0.01, 0.002)
 _NEXT_BAND = (3, 8)
 _FEWEST_FREQUENCIES = 8
-# The squared gain must differ between them by this factor, or chance could mimic the trend.
+# The squared gain must differ between the bands by this factor, or chance could mimic the trend.
 _LEAST_CONTRAST = 20
-# Between them the power of x must grow like the squared gain to at least this negative power. Noise
-# gives 1, but for the window's smearing, and exact data about 0.
+# From one band to the other, the power of x must grow at least like (squared gain)^-_LEAST_SLOPE.
+# Noise has the slope 1, but for the window's smearing, and exact data about 0.
 _LEAST_SLOPE = 0.5
 # The data must stand this far above its floor. A flat spectrum has no floor to tell from a signal.
 _LEAST_SIGNAL_TO_NOISE = 10
@@ -99,7 +99,7 @@ def _roughness(items: Array) -> float:
 
 
 def _roughness_of_blur(taps: Array) -> float:
-    """That of white noise after the blur, over its variance."""
+    """The mean square of the gradient of blurred white noise over its variance: |Dk|^2 / |k|^2."""
     differences = (np.diff(taps, axis=axis, prepend=0, append=0) for axis in range(taps.ndim))
     return float(sum(squared(each).sum() for each in differences) / squared(taps).sum())
 
@@ -107,7 +107,7 @@ def _roughness_of_blur(taps: Array) -> float:
 def _noise_floor(gain: Array, power: Array, count: int) -> float | None:
     """The level at which the data levels off over the `count` weakest frequencies, if it does.
 
-    It uses medians, which are blind to single tones.
+    The levels are medians, which are blind to single tones.
     """
     weakest = slice(count)
     next_weakest = slice(_NEXT_BAND[0] * count, _NEXT_BAND[1] * count)

@@ -15,20 +15,20 @@ _LARGE_STEP = 0.95
 # A spike stands this many large steps above its highest neighbour. For Gaussian noise that is 14
 # standard deviations.
 _TALL = 5.0
-# It also stands this many times higher above that neighbour than the neighbour does above the
-# lowest sample nearby. The image of a point stands about half as high at most.
+# A spike also has spike - neighbour > _ISOLATED * (neighbour - lowest sample nearby). The image of
+# a point stands about half as high at most.
 _ISOLATED = 2.0
 # Nearby means within a box of this side.
 _NEARBY = 5
-# A kernel is too sharp for that test if a main tap exceeds all its neighbours by this factor.
+# Points could pass for spikes if a main tap exceeds all its neighbours by this factor.
 _SHARPEST_PEAK = 1.5
 # The main taps are those above this share of the largest.
 _MAIN_LOBE = 0.3
 # The highest value is the detector's limit only if this many samples have it.
 _FEWEST_SATURATED = 5
-# They must also be this many times as many as have any one of the next values.
+# The highest value must also be this many times as frequent as any one of the next lower values.
 _PILE_UP = 3
-# This many of those are compared. Data with fewer distinct values is too coarse to tell.
+# This many lower values are compared. Data with fewer distinct values is too coarse to tell.
 _NEXT_VALUES = 16
 
 

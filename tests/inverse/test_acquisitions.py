@@ -13,6 +13,7 @@ from reference import assert_close, random
 from scipy.linalg import LinAlgWarning
 
 import structops as so
+from structops.inverse.least_squares.stacks.route import StackRoute
 
 rng = np.random.default_rng(0)
 EDGES = [
@@ -44,6 +45,20 @@ def bells(widths, count=15):
 def steps(*shape):
     """Records that are flat between a few steps."""
     return np.repeat(rng.uniform(1, 3, (*shape[:-1], shape[-1] // 25)), 25, axis=-1)
+
+
+@pytest.fixture
+def left_by_stacks(monkeypatch):
+    """For each run of a route for all items at once, the items that it left unsolved."""
+    left, solve = [], StackRoute.solve
+
+    def recorded(route, attempt):
+        answer = solve(route, attempt)
+        left.append(np.flatnonzero(answer.errors == np.inf).tolist())
+        return answer
+
+    monkeypatch.setattr(StackRoute, "solve", recorded)
+    return left
 
 
 def error(solution, truth):
@@ -91,7 +106,7 @@ def test_the_determinant_of_interleaved_frames_has_its_sign():
     ("penalty", "dtype", "count"),
     [(None, float, 7), (None, complex, 8), ("gradient", float, 8), ("laplacian", complex, 8)],
 )
-def test_a_kernel_for_each_trace(mode, boundary, penalty, dtype, count):
+def test_a_kernel_for_each_trace(mode, boundary, penalty, dtype, count, left_by_stacks):
     """Eight kernels are the fewest that are solved together."""
     n, kernels = 23, random(rng, (count, 5), dtype)
     kernels = evened(kernels) if boundary == "reflect" else kernels
@@ -100,6 +115,7 @@ def test_a_kernel_for_each_trace(mode, boundary, penalty, dtype, count):
     y = random(rng, (count, len(dense[0])), complex)
     for weights in (None, rng.uniform(0, 2, y.shape) * (rng.random(y.shape) > 0.1)):
         options = {"boundary": boundary, "axes": 1, "reg": 0.3, "penalty": penalty}
+        left_by_stacks.clear()
         found = so.deconvolve(y, kernels, mode, weights=weights, **options)
         w = np.ones(y.shape) if weights is None else weights
         x = np.array(
@@ -112,9 +128,8 @@ def test_a_kernel_for_each_trace(mode, boundary, penalty, dtype, count):
         assert found.residual_norm == pytest.approx(np.linalg.norm(residuals[w > 0]), rel=1e-9)
 
         is_together = count == 8 and (boundary == "zero" or weights is None)
-        assert ("one kernel at a time" in found.reason) == is_together
+        assert left_by_stacks == ([[]] if is_together else [])
         if is_together:
-            assert "It left" not in found.reason
             assert found.method == {"zero": "banded", "wrap": "fft", "reflect": "dct"}[boundary]
             A = so.Convolution(kernels, x.shape, mode, boundary=boundary, axes=1)
             assert so.plan(A, reg=0.3, penalty=penalty, weights=weights).method == found.method
@@ -123,7 +138,7 @@ def test_a_kernel_for_each_trace(mode, boundary, penalty, dtype, count):
 @pytest.mark.parametrize(
     ("mode", "taps", "n"), [("full", 9, 4), ("valid", 6, 20), ("same", 40, 30)]
 )
-def test_stacks_without_reg_and_at_any_scale(mode, taps, n):
+def test_stacks_without_reg_and_at_any_scale(mode, taps, n, left_by_stacks):
     kernels = random(rng, (12, taps))
     kernels[:, (taps - 1) // 2] += 20
     dense = matrices(kernels, (n,), mode)
@@ -131,24 +146,46 @@ def test_stacks_without_reg_and_at_any_scale(mode, taps, n):
     x = np.array([np.linalg.lstsq(A, b)[0] for A, b in zip(dense, y)])
     scales = np.logspace(-140, 140, 12)[:, None]
     found = so.deconvolve(y / scales, kernels * scales, mode, axes=1)
-    assert found.method == "banded" and "It left" not in found.reason
+    assert found.method == "banded" and left_by_stacks == [[]]
     assert_close(found.x * scales * scales, x, 1e-12)
     single = so.deconvolve(y.astype("f4"), kernels.astype("f4"), mode, axes=1).x
     assert single.dtype == np.float32
     assert_close(single, x, 1e-6)
 
 
-def test_the_items_that_a_stack_cannot_vouch_for_are_solved_alone():
+def test_the_items_that_a_stack_cannot_vouch_for_are_solved_alone(left_by_stacks):
     kernels = random(rng, (10, 3)) + np.array([0, 6, 0])
     kernels[2], kernels[5] = 0, [1, 0, -1]  # Both are singular at an odd length.
     y = random(rng, (10, 21))
     found = so.deconvolve(y, kernels, "same", axes=1)
-    assert "It left 2 " in found.reason
+    assert left_by_stacks == [[2, 5]]
     x = [np.linalg.lstsq(A, b)[0] for A, b in zip(matrices(kernels, (21,), "same"), y)]
     assert_close(found.x, x, 1e-11)
     kernels[7] = [0, 1, 3]
     with pytest.warns(LinAlgWarning, match="ill-conditioned"):
         so.deconvolve(y, kernels, "same", axes=1)
+
+
+def test_a_stack_refines_only_the_items_that_need_it(left_by_stacks, monkeypatch):
+    kernels = np.vstack([bells([0.3] * 6), bells([2, 2.5])])
+    y, counts, factored = random(rng, (8, 60)), [], StackRoute._factored
+    monkeypatch.setattr(
+        StackRoute, "_factored", lambda *args: counts.append(len(args[1])) or factored(*args)
+    )
+    found = so.deconvolve(y, kernels, "same", axes=1, reg=1e-8)
+    assert left_by_stacks == [[]] and counts[:2] == [8, 2]
+    dense = matrices(kernels, (60,), "same")
+    assert_close(found.x, [reference.least_squares(*i, 1e-8)[:, 0] for i in zip(dense, y)], 1e-10)
+
+
+def test_a_stack_without_memory_leaves_every_kernel_to_be_solved_alone(monkeypatch):
+    def no_room(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(StackRoute, "solve", no_room)
+    kernels, y = random(rng, (9, 3)), random(rng, (9, 21))
+    x = [reference.least_squares(*i, 0.1)[:, 0] for i in zip(matrices(kernels, (21,), "same"), y)]
+    assert_close(so.deconvolve(y, kernels, "same", axes=1, reg=0.1).x, x, 1e-10)
 
 
 def test_amplified_noise_is_found_under_many_kernels():
@@ -320,11 +357,11 @@ def test_a_free_length(taps, n, m, mode):
     assert_close(so.deconvolve(y, kernel, mode, dims=n, reg=0.01).x, x, 1e-9)
 
 
-def test_a_free_length_in_a_stack_and_in_two_dimensions():
+def test_a_free_length_in_a_stack_and_in_two_dimensions(left_by_stacks):
     inputs, y = random(rng, (9, 40)), random(rng, (9, 40))
     found = so.deconvolve(y, inputs, "same", center=3, axes=1, dims=(9, 6))
     x = [np.linalg.lstsq(window_matrix(u, 6, 3, 40), b)[0] for u, b in zip(inputs, y)]
-    assert found.method == "banded" and "It left" not in found.reason
+    assert found.method == "banded" and left_by_stacks == [[]]
     assert_close(found.x, x, 1e-12)
 
     scene, psf = random(rng, (20, 24)), random(rng, (3, 4))

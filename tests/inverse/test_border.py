@@ -30,7 +30,7 @@ def dense_solution(matrix, y, reg, L):
     ("penalty", "kernel_type", "data_type"),
     [(None, float, float), ("gradient", complex, complex), ("laplacian", float, complex)],
 )
-def test_it_matches_a_dense_solve(penalty, kernel_type, data_type, mode, boundary):
+def test_the_border_matches_a_dense_solve(penalty, kernel_type, data_type, mode, boundary):
     kernel, dims = 1 + random(rng, (4, 3), kernel_type), (19, 21)
     matrix = convolution_matrix(kernel, dims, mode, boundary)
     y = random(rng, (len(matrix), 2), data_type)
@@ -113,13 +113,13 @@ def test_a_tiny_reg_takes_further_cycles():
         (blur("disc", 2, 1.0) * np.linspace(1, 1.02, 15), 512, "reflect", 1e-4, "cg"),
     ],
 )
-def test_the_choice_between_it_and_conjugate_gradients(kernel, side, boundary, reg, method):
+def test_the_choice_between_the_border_and_conjugate_gradients(kernel, side, boundary, reg, method):
     A = Convolution(kernel, (side, side), "same", boundary=boundary)
     assert plan(A, reg=reg).method == method
 
 
 @pytest.mark.parametrize(("taps", "is_considered"), [(81, True), (91, False)])
-def test_its_matrices_may_not_outgrow_the_picture(taps, is_considered):
+def test_the_strips_matrices_may_not_outgrow_the_picture(taps, is_considered):
     A = Convolution(rng.random((taps, taps)), (160, 160), "same", boundary="reflect")
     assert ("border" in {each.method for each in plan(A, reg=1).alternatives}) == is_considered
 
@@ -149,7 +149,7 @@ def shaken(scene, noise=0.005):
 
 
 @pytest.mark.parametrize("penalty", [None, "gradient"])
-def test_it_is_chosen_for_a_picture_and_takes_few_steps(penalty):
+def test_the_border_is_chosen_for_a_picture_and_takes_few_steps(penalty):
     y = shaken(photograph("camera", 3))
     options = {"reg": 1e-3, "penalty": penalty}
     seen = []
@@ -179,10 +179,24 @@ def test_conjugate_gradients_take_over_if_it_fails(monkeypatch):
     assert solution.converged and solution.method == "cg" and "took over" in solution.reason
 
 
+def test_the_border_hands_over_to_a_direct_route_when_it_overruns(monkeypatch):
+    monkeypatch.setattr(border, "_STEP_FACTOR", 0.0)  # So it looks the cheapest.
+    monkeypatch.setattr(border, "_SETUP", lambda *_: 0.0)
+    kernel, dims = SHAKE[3:12, 3:12], (20, 20)
+    A = Convolution(kernel / kernel.sum(), dims, "same", boundary="reflect")
+    y = random(rng, A.shape[0])
+    assert plan(A, reg=1e-5).method == "border"
+    assert lstsq(A, y, reg=1e-5, method="border").converged
+    solution = lstsq(A, y, reg=1e-5)
+    assert solution.method == "cholesky" and solution.iterations > 0
+    matrix = convolution_matrix(kernel / kernel.sum(), dims, "same", "reflect")
+    assert_close(solution.x, dense_solution(matrix, y, 1e-5, np.eye(len(y))), 1e-8)
+
+
 @pytest.mark.parametrize(
     "options", [{"reg": 0}, {"reg": 1e-13}, {"reg": 1, "weights": np.tri(32)}], ids=str
 )
-def test_where_it_does_not_apply(options):
+def test_where_the_border_does_not_apply(options):
     A = Convolution(SHAKE[5:10, 5:10], (32, 32), "same")
     assert "border" not in {each.method for each in plan(A, **options).alternatives}
 

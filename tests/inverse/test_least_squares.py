@@ -14,7 +14,13 @@ from scipy.linalg import LinAlgWarning
 import structops as so
 from structops import deconvolve, lstsq, plan
 from structops.inverse.least_squares import conjugate_gradients
+from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.least_squares.cholesky import BandedNormal
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.inverse.least_squares.stacks.choice import solve_stack
+from structops.inverse.penalties.differences import Gradient, Laplacian
+from structops.inverse.penalties.operators import Identity, StackedOperator
+from structops.solvers.run import Run
 
 GEOMETRIES = [
     ("full", "zero"),
@@ -374,3 +380,80 @@ def test_an_ill_posed_problem_is_not_handed_to_a_slow_dense_route():
 def test_only_the_ratios_of_weights_matter_without_reg():
     A, y = so.Toeplitz([4, 1, 0.5, 0.1], [4, 2]), np.arange(1.0, 5)
     assert_close(lstsq(A, y, weights=y * 2.0**-1060).x, lstsq(A, y, weights=y).x, 1e-14)
+
+
+# The weights of the identity, the gradient and the Laplacian.
+SUMS = [(0.1, 1, 0), (0, 0.3, 1), (1, 0.5, 0.2), (0, 1, 0)]
+REAL = np.dtype(float)
+
+
+def sum_of_penalties(shares, dims, rates, boundary):
+    """The operator for a weighted sum, and its matrix from NumPy's differences."""
+    wraps = boundary == "wrap"
+    gradient = Gradient(dims, REAL, rates, (int(wraps),) * len(dims))
+    operators = Identity(dims, REAL), gradient, Laplacian(gradient)
+    D = np.vstack([r * penalty_matrix("gradient", dims, wraps, a) for a, r in enumerate(rates)])
+    matrices = np.eye(D.shape[1]), D, D.T @ D
+    parts = [(share, L) for share, L in zip(shares, operators) if share]
+    stacked = np.vstack([np.sqrt(share) * L for share, L in zip(shares, matrices) if share])
+    return StackedOperator(parts) if len(parts) > 1 else parts[0][1], stacked
+
+
+@every_geometry
+@pytest.mark.parametrize("shares", SUMS, ids=str)
+@pytest.mark.parametrize(("dims", "rates"), [((90,), (1.0,)), ((19, 20), (0.4, 1.0))])
+def test_sums_of_penalties_and_unequal_spacing(dims, rates, shares, mode, boundary):
+    rng = np.random.default_rng(0)
+    kernel = rng.random((4, 3)[: len(dims)])
+    A = so.Convolution(kernel, dims, mode, boundary=boundary)._as_rearranged(False).core
+    dense = convolution_matrix(kernel, dims, mode, boundary)
+    penalty, L = sum_of_penalties(shares, dims, rates, boundary)
+    y = random(rng, (2, len(dense)))
+    expected = least_squares(dense, y.T, 0.3, L).T
+    equations = NormalEquations(A, None, penalty, REAL)
+    names = {
+        one.method for one in LeastSquaresPlanner(equations, 0.3, 2, Run()).plan().alternatives
+    }
+    if boundary == "wrap":
+        assert "fft" in names
+    elif len(dims) == 2:
+        assert "border" in names
+    else:
+        assert {"banded", "woodbury"} <= names
+        assert ("bitmead-anderson" in names) == (boundary == "zero")
+    for method in names:
+        run = Run(method)
+        answer = LeastSquaresPlanner(equations, 0.3, 2, run).solve(y, None, run)
+        assert answer.method == method and answer.converged
+        assert_close(answer.x, expected, 1e-10 if answer.direct else 1e-7)
+
+
+@pytest.mark.parametrize("shares", SUMS, ids=str)
+@pytest.mark.parametrize(
+    ("dims", "mode", "boundary", "is_weighted", "method"),
+    [
+        ((30,), "full", "zero", False, "banded"),
+        ((30,), "valid", "zero", False, "banded"),
+        ((30,), "same", "zero", True, "banded"),
+        ((7, 8), "same", "wrap", False, "fft"),
+        ((7, 8), "same", "reflect", False, "dct"),
+    ],
+)
+def test_sums_of_penalties_in_a_stack(dims, mode, boundary, is_weighted, method, shares):
+    rng, axes = np.random.default_rng(0), tuple(range(1, 1 + len(dims)))
+    kernels = rng.random((8, *[3] * len(dims)))
+    for axis in axes if boundary == "reflect" else ():
+        kernels = kernels + np.flip(kernels, axis)
+    items = so.Convolution(kernels, (8, *dims), mode, boundary=boundary, axes=axes)._as_items()
+    dense = [convolution_matrix(kernel, dims, mode, boundary) for kernel in kernels]
+    penalty, L = sum_of_penalties(shares, dims, (1.0, 0.4)[: len(dims)], boundary)
+    y = random(rng, (8, len(dense[0])))
+    weights = rng.random(y.shape) if is_weighted else None
+    equations = NormalEquations(items.core(0), None, penalty, REAL)
+    found = solve_stack(
+        items, equations, 0.3, Run(method), numbers=items.numbers, y=y, weights=weights
+    )
+    assert found.answers[0].method == method and not found.unsolved.size
+    for k, x in enumerate(found.x):
+        own_weights = weights[k] if is_weighted else None
+        assert_close(x, least_squares(dense[k], y[k], 0.3, L, own_weights)[:, 0], 1e-10)

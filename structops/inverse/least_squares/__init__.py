@@ -1,1 +1,1 @@
-"""The routes for linear least squares with a quadratic penalty, one a file."""
+"""The routes for linear least squares with a quadratic penalty."""

@@ -51,7 +51,7 @@ ROUTES: list[type[LeastSquaresRoute]] = [
 class LeastSquaresPlanner(Planner):
     """The planner for one problem at one reg, with `nrhs` right-hand sides.
 
-    Its routes work in the problem's balanced units. reg, y and x are in the caller's.
+    The routes work in the equations' balanced units. reg, y and x are in the caller's.
     """
 
     def __init__(self, equations: NormalEquations, reg: float, nrhs: int, run: Run) -> None:

@@ -14,7 +14,7 @@ from structops.linalg import costs
 from structops.linalg.banded.band import banded, probe_band
 from structops.linalg.dense import DenseCholesky
 from structops.support import memory
-from structops.support.arrays import RowMap, in_double
+from structops.support.arrays import RowMap
 
 # Copying a diagonal to its place has a long stride, and costs as much as this many passes...
 _COPY_PASSES = 30
@@ -23,6 +23,8 @@ _OVERHEAD = 1e-5
 
 
 class DenseNormal(FactoredNormal):
+    """Cholesky's method on the dense normal matrix."""
+
     name = "cholesky"
     because = "small enough for a dense Cholesky factorisation"
     stable = True
@@ -43,9 +45,7 @@ class DenseNormal(FactoredNormal):
         return Costs(setup, solve=costs.matmul(dtype, n, n, 1))
 
     def factor(self, equations: NormalEquations) -> RowMap:
-        matrix = in_double(equations.operator.todense())
-        if equations.weights is not None:
-            matrix *= np.sqrt(equations.weights)[:, None]
+        matrix = equations.dense()
         normal = matrix.conj().T @ matrix
         if equations.penalty.is_identity:
             normal.flat[:: len(normal) + 1] += self.reg
@@ -55,6 +55,8 @@ class DenseNormal(FactoredNormal):
 
 
 class BandedNormal(FactoredNormal):
+    """Cholesky's method on a band. A short 1-D kernel gives one, whatever the weights."""
+
     name = "banded"
     because = "banded, so Cholesky takes linear time"
     stable = True

@@ -16,7 +16,7 @@ from structops.support.caching import cached
 # By Szego's theorem, this share of a convolution's singular values is below the same quantile of
 # its symbol. The minimum of the symbol says less: a simple zero is harmless.
 _QUANTILE = 0.01
-# For that it is sampled this far off the grid, where box and difference kernels have exact zeros.
+# The symbol is sampled this far off the grid, on which box and difference kernels have exact zeros.
 _OFF_GRID = 0.382
 # What A misses at its edges is not smooth, so a penalty holds it with about this share of its peak.
 _PENALTY_AT_EDGES = 0.1
@@ -30,7 +30,7 @@ _STILL_FALLING = 30
 
 
 class Conditioning:
-    """Each figure is a condition number of the normal equations: the square of the problem's.
+    """Estimates of the condition number of N, which is the square of the problem's.
 
     They differ in how far they can be trusted, and so in their use:
 
@@ -47,8 +47,7 @@ class Conditioning:
     @cached
     def estimate(self) -> float:
         """A guess from the range of the symbols and from reg. If neither bounds it, infinity."""
-        equations = self.equations
-        penalty = self.equations.penalty
+        equations, penalty = self.equations, self.equations.penalty
         least = self.reg if penalty.is_identity else 0.0
         if symbols := self._symbols(offset=0):
             of_blur, of_penalty = symbols
@@ -62,12 +61,11 @@ class Conditioning:
     def expected(self) -> float:
         """The best guess, or 0 if there is nothing to go on.
 
-        It adds to `estimate` what the symbols cannot show: a smooth bump in a margin or a hole,
-        which only the penalty holds. Without reg it starts from `lower_bound` instead.
+        Beyond `estimate`, it allows for what the symbols cannot show: a smooth bump in a margin or
+        a hole, which only the penalty holds. Without reg it starts from `lower_bound` instead.
         """
         equations = self.equations
-        A = self.equations.operator
-        penalty = self.equations.penalty
+        A, penalty = equations.operator, equations.penalty
         known = self.estimate if self.reg and self.estimate < math.inf else self.lower_bound
         missing = 0 if equations.weights is None else np.count_nonzero(equations.weights == 0)
         if not (self.reg and penalty.order and (missing or equations.is_wide)):
@@ -79,10 +77,10 @@ class Conditioning:
 
     @cached
     def bound(self) -> float:
-        """The greater guess where that can be relied on, and else infinity.
+        """An upper bound: the greater guess where that can be relied on, and else infinity.
 
-        That is where the penalty acts on all that A misses: with the identity, or with a named
-        penalty on a blur, which sees the constants that the penalty does not.
+        The guesses hold where the penalty acts on all that A misses: with the identity, or with
+        differences on a blur, which sees the constants that the penalty does not.
         Without reg, the kernel's spectrum is a bound if it stays well clear of zero.
         """
         equations, penalty = self.equations, self.equations.penalty
@@ -119,7 +117,7 @@ class Conditioning:
     def of_vanishing_symbol(self) -> float:
         """`lower_bound`, or an estimate beyond it for a square matrix whose symbol has zeros.
 
-        Its n singular values are spread like the symbol, down to about the quantile 1 / n. Extra
+        The n singular values are spread like the symbol, down to about the quantile 1 / n. Extra
         rows or columns would keep them further from zero.
         """
         A = self.equations.operator
@@ -136,7 +134,7 @@ class Conditioning:
     def has_no_outliers(self) -> bool:
         """Whether the singular values follow the symbol without a gap, so none can hide from CG.
 
-        They do for a full or a valid convolution of an image: A^H A or A A^H is then Toeplitz.
+        A full or a valid convolution of an image has no gap, as A^H A or A A^H is then Toeplitz.
         """
         form = self.equations.convolution
         if form is None or len(form.dims) == 1 or self.reg or self.equations.weights is not None:
@@ -147,7 +145,7 @@ class Conditioning:
     def along(self, rows: Array) -> float:
         """A lower bound from the Rayleigh quotients of some vectors.
 
-        They come from A x and not from N x, and so resolve the square of what that would.
+        The quotients come from A x and not from N x, and so resolve twice as many digits.
         """
         equations = self.equations.double
         x = unit(rows[rows.any(axis=1)])

@@ -21,10 +21,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from structops.inverse.least_squares.border.edge_steps import has_thin_border, steps_with_edges
 from structops.inverse.least_squares.conditioning import Conditioning
 from structops.inverse.least_squares.normal_equations import SINGLE_TOLERANCE, NormalEquations
-from structops.inverse.least_squares.normal_iteration import NormalIteration, Solver
+from structops.inverse.least_squares.normal_iteration import NormalIteration
 from structops.inverse.least_squares.preconditioning import (
     Preconditioner,
     Preconditioning,
@@ -40,7 +39,8 @@ from structops.solvers.route import Answer, Attempt
 from structops.solvers.run import DEFAULT_STEPS, Run
 from structops.support.arrays import EPS, Array, in_double, is_single, norms, probes, ratio
 
-# Steps per unit of sqrt(condition) * log(2 / tolerance). Theory bounds it by 0.5.
+# Steps per unit of sqrt(condition) * log(2 / tolerance). Theory bounds it by 0.5, and
+# `benchmarks/fit_edges.py` measures it.
 _STEP_RATE = 0.26
 # Even the easiest problem takes about this many steps.
 _LEAST_STEPS = 3
@@ -59,9 +59,9 @@ _REACHABLE = 1e-14
 # A problem that may need reg and has none gets this many seconds, or steps, to show otherwise.
 _TRIAL_TIME = SHORT_WAIT / 5
 _TRIAL_STEPS = 1000
-# If the kernel's spectrum shows that it needs reg, it gets those seconds, or at least these steps.
+# A problem whose spectrum shows that it needs reg gets those seconds, or at least these steps.
 _FEWEST_STEPS = 30
-# The spectrum shows that if it predicts this many steps. The margin allows for a rough estimate.
+# A spectrum that predicts this many steps shows a need for reg. The margin allows for its error.
 _UNAFFORDABLE_STEPS = 5 * DEFAULT_STEPS
 # Where the caller has traded accuracy for time by `rtol`, the random data gets this many steps, or
 # twice as many as the data took.
@@ -89,6 +89,8 @@ class _Iterate(NamedTuple):
 
 
 class NormalCg(LeastSquaresRoute):
+    """Conjugate gradients on the normal equations, with a check of the accuracy of x."""
+
     name = "cg"
     explanation = "Conjugate gradients on the normal equations need only products with the operator"
     direct = False
@@ -112,26 +114,27 @@ class NormalCg(LeastSquaresRoute):
         has_margin = equations.is_wide and len(equations.operator.dims) > 1
         if reg and has_margin:  # The samples of x beyond the edges of y are slow to settle.
             condition = max(condition, self.conditioning.expected)
-        steps = _LEAST_STEPS + _STEP_RATE * math.sqrt(condition) * log_reduction
-        steps = min(steps, _STEPS_PER_UNKNOWN * n, DEFAULT_STEPS)
 
+        def steps_at(condition: float) -> float:
+            steps = _LEAST_STEPS + _STEP_RATE * math.sqrt(condition) * log_reduction
+            return min(steps, _STEPS_PER_UNKNOWN * n, DEFAULT_STEPS)
+
+        #: The steps that the iteration is expected to take.
+        self.steps = steps_at(condition)
         self.preconditioning: Preconditioning | None = None
         preconditioning = Preconditioning(equations, reg)
         if self.conjugates and preconditioning.applies():
-            fewer_steps = preconditioning.steps(steps, log_reduction)
+            fewer_steps = min(
+                _LEAST_STEPS + preconditioning.steps(self.steps, log_reduction),
+                steps_at(preconditioning.condition()),
+            )
             dearer_step = self.step_cost + request.nrhs * costs.fft_filter(equations.dtype, n)
-            if fewer_steps * dearer_step < steps * self.step_cost:
+            if fewer_steps * dearer_step < self.steps * self.step_cost:
                 self.preconditioning = preconditioning
-                steps = fewer_steps
-                self.step_cost = dearer_step
-        if self.conjugates and has_thin_border(equations, reg):
-            condition, by_cosines = self.conditioning.estimate, preconditioning.is_by_cosines
-            # The border route, a subclass, takes its own steps from these too.
-            self._steps = steps_with_edges(equations, reg, condition, needed, by_cosines=by_cosines)
-            steps = min(self._steps.cg, DEFAULT_STEPS)
+                self.steps, self.step_cost = fewer_steps, dearer_step
         if needed < min(self.tolerance, _REACHABLE):
-            steps = DEFAULT_STEPS  # A direct route sees what rounding hides from CG.
-        super().__init__(request, cost=(steps + _OVERHEAD_STEPS) * self.step_cost)
+            self.steps = DEFAULT_STEPS  # A direct route sees what rounding hides from CG.
+        super().__init__(request, cost=(self.steps + _OVERHEAD_STEPS) * self.step_cost)
         #: The condition number of N, once random data has shown it.
         self._measured: float | None = None
         self._chosen: Preconditioner | None = None
@@ -161,7 +164,7 @@ class NormalCg(LeastSquaresRoute):
         return answer._replace(doubt=iterate.doubt)
 
     def _iterated(self, attempt: Attempt) -> tuple[_Iterate, Array]:
-        """Step 1. It also returns the norms of the right-hand sides A^H W y."""
+        """Iterate to the tolerance. Also return the norms of the right-hand sides A^H W y."""
         equations, y, run = self.equations, attempt.y, attempt.run
         b = equations.backproject(y)
         b_norms = norms(b)
@@ -175,7 +178,7 @@ class NormalCg(LeastSquaresRoute):
         return _Iterate(outcome, max(condition, self.conditioning.lower_bound)), b_norms
 
     def _certified(self, first: _Iterate, attempt: Attempt, b_norms: Array) -> _Iterate:
-        """Steps 2 and 3."""
+        """Find the condition number, and correct x if its error could still be large."""
         outcome = first.outcome
         condition = self._condition(first.condition, attempt, outcome.steps)
         is_ill_conditioned = math.sqrt(condition.least) > least_squares_limit(attempt.y.dtype)
@@ -198,7 +201,7 @@ class NormalCg(LeastSquaresRoute):
         return _Iterate(outcome, max(condition.least, along_correction), doubt)
 
     def _condition(self, least: float, attempt: Attempt, steps_taken: int) -> _Condition:
-        """Step 2, given that the condition number is at least `least`."""
+        """Bound the condition number of N, which is known to be at least `least`."""
         bound = self.conditioning.bound
         if bound * _REACHABLE <= _BOUNDED_ERROR:
             return _Condition(least, max(least, bound), _BOUNDED_ERROR)
@@ -214,7 +217,7 @@ class NormalCg(LeastSquaresRoute):
         return _Condition(max(least, shown_before), math.inf, _BOUNDED_ERROR)
 
     def _preconditioner(self, attempt: Attempt) -> Preconditioner:
-        """The caller's, or else the problem's own, if it has one."""
+        """The caller's preconditioner, or else the problem's own, if it has one."""
         if self._chosen is not None:
             return self._chosen
         equations, run = self.equations, attempt.run
@@ -232,7 +235,7 @@ class NormalCg(LeastSquaresRoute):
         self._chosen = chosen
         return chosen
 
-    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> Solver:
+    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> NormalIteration:
         review_steps = math.inf
         if not self.reg and attempt.run.maxiter is None and self.conjugates:
             review_steps = max(_TRIAL_STEPS, int(_TRIAL_TIME / self.step_cost))
@@ -246,7 +249,7 @@ class NormalCg(LeastSquaresRoute):
         )
 
     def _step_limit(self, run: Run) -> int:
-        """Few steps, if the kernel's spectrum shows that even the most would not do."""
+        """The most steps to take. They are few if the kernel's spectrum shows that none will do."""
         affordable = max(_FEWEST_STEPS, int(_TRIAL_TIME / self.step_cost))
         is_ill_posed = math.sqrt(self.conditioning.lower_bound) > ILL_POSED
         if is_ill_posed:  # Then x only gets worse with the steps.
@@ -299,7 +302,7 @@ class NormalCg(LeastSquaresRoute):
     def _corrected(
         self, first: Outcome, attempt: Attempt, b_norms: Array, tolerance: float
     ) -> tuple[Outcome, float]:
-        """Step 3: the outcome at a tighter tolerance, and the condition that the change shows."""
+        """Correct x to a tighter tolerance. Also return the condition that the change shows."""
         equations, run = self.equations.double, attempt.run
         y, x = in_double(attempt.y), in_double(first.x)
         if is_single(first.x.dtype) and self.conditioning.bound == math.inf:
@@ -333,6 +336,8 @@ def _observe_correction(
 
 
 class NormalSteepestDescent(NormalCg):
+    """Conjugate gradients without the conjugation, for comparison and teaching."""
+
     name = "steepest-descent"
     explanation = "Steepest descent on the normal equations needs only products with the operator"
     automatic = False

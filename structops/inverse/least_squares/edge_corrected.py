@@ -51,11 +51,10 @@ class EdgeCorrected(FactoredNormal):
 
     def factor(self, equations: NormalEquations) -> RowMap:
         forms = (equations.weighted_frames or equations).convolutions
-        penalty = equations.penalty
-        reg = self.reg
+        penalty, reg = equations.penalty, self.reg
         stencil = reduce(Stencil.plus, (form.stencil.autocorrelation() for form in forms))
         if reg and penalty.stencil:
-            stencil = stencil.plus(penalty.stencil.with_taps(reg * penalty.stencil.taps))
+            stencil = stencil.plus(penalty.stencil.times(reg))
 
         # The edge rows of N are read from the same problem at the least size that has them.
         edge = _edge_rows(forms[0], stencil.reach[0])
@@ -67,7 +66,7 @@ class EdgeCorrected(FactoredNormal):
 
 
 def _small_gram(form: ConvolutionForm, columns: int, edge: int) -> Array:
-    """A^H A for the same convolution of a short x. Its `edge` rows at either end are the same."""
+    """A^H A for the same convolution of a short x. The `edge` rows at either end are kept."""
     (m,), (n,) = form.dimsd, form.dims
     rows = columns + min(m - n, 2 * edge + abs(form.stencil.last[0]))  # Any more are zero.
     small = ConvolutionForm(form.stencil, form.boundary, (columns,), (rows,)).dense_1d()

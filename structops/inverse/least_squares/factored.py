@@ -21,7 +21,7 @@ from structops.support.errors import Breakdown
 
 # Refinement cannot be trusted to converge beyond this condition number of N.
 _LARGEST_CONDITION = ILL_POSED**2
-# It converges if the factors leave less than this share of the hardest right-hand side.
+# Refinement converges if the factors leave less than this share of the hardest right-hand side.
 _LARGEST_MISS = 0.5
 # With its refinement, a right-hand side takes on average this many solves, and products with A.
 _USUAL_SOLVES = 1.5
@@ -36,18 +36,18 @@ class Costs(NamedTuple):
 
 
 class FactoredNormal(LeastSquaresRoute):
-    """A subclass says what N costs to factor, and factors it."""
+    """A route that factors the normal matrix N. A subclass gives the costs and the factors."""
 
-    #: What it uses of N. It completes the sentence "The normal equations are ...".
+    #: The structure of N that the route uses, to complete "The normal equations are ...".
     because: str
-    #: Whether it fails only where N is too ill-conditioned for every other factorisation too.
+    #: Whether the route fails only where N is too ill-conditioned for any other factorisation.
     stable = False
 
     def __init__(self, request: LeastSquaresRequest, costs: Costs) -> None:
         product = request.equations.operator._product_cost()
         for_each = _USUAL_SOLVES * costs.solve + _USUAL_PRODUCTS * product
         super().__init__(request, costs.setup + request.nrhs * for_each)
-        self.dual = request.equations.is_wide and _has_dual(request)
+        self.dual = _is_dual(request)
         equations = "dual normal equations" if self.dual else "normal equations"
         self.explanation = f"The {equations} are {self.because}"
 
@@ -57,7 +57,7 @@ class FactoredNormal(LeastSquaresRoute):
         raise NotImplementedError
 
     def factor(self, equations: NormalEquations) -> RowMap:
-        """An approximate inverse of N, for a problem in double precision."""
+        """An approximate inverse of N, for equations in double precision."""
         raise NotImplementedError
 
     @classmethod
@@ -65,7 +65,7 @@ class FactoredNormal(LeastSquaresRoute):
         equations = request.equations
         if not equations.clinear:
             return
-        if equations.is_wide and _has_dual(request):
+        if _is_dual(request):
             equations = equations.dual
         elif equations.is_wide and not request.reg:  # N is singular.
             return
@@ -129,8 +129,10 @@ def _too_ill_conditioned(is_proven: bool) -> Breakdown:
     return Breakdown("the normal equations are too ill-conditioned for it", condition)
 
 
-def _has_dual(request: LeastSquaresRequest) -> bool:
-    return request.equations.weights is None and request.is_plain_penalty
+def _is_dual(request: LeastSquaresRequest) -> bool:
+    """Whether the dual equations exist and are the smaller system."""
+    equations = request.equations
+    return equations.is_wide and equations.weights is None and request.is_plain_penalty
 
 
 def normal_bandwidth(equations: NormalEquations, reg: float) -> int | None:

@@ -26,11 +26,15 @@ _LARGEST_ERROR_SIZE = 2**16
 
 
 class Denominators(NamedTuple):
+    """The denominators of the filter at one reg."""
+
     values: Array  #: |s|^2 + reg p, and infinity wherever that is negligible
-    condition: float  #: That of the problem, over the values that are not zero
+    condition: float  #: The condition number of the problem, over the values that are not zero
 
 
 class Filtering(LeastSquaresRoute):
+    """A route that filters the coefficients of y. A subclass gives the decomposition."""
+
     needs_full_rank = False
     #: Whether its decomposition is the same for every reg.
     serves_every_reg = True
@@ -45,8 +49,9 @@ class Filtering(LeastSquaresRoute):
         return 1.0
 
     def weighted(self, y: Array) -> Array:
-        """The data as the decomposed matrix sees it."""
-        return y
+        """sqrt(W) y, which is the data for the decomposed matrix sqrt(W) A."""
+        weights = self.equations.double.weights
+        return y if weights is None else y * np.sqrt(weights)
 
     @cached
     def svd(self) -> Diagonalised:
@@ -118,7 +123,7 @@ class FilterCurve:
         return self.outside + self.svd.total((1 - kept) ** 2 * self.power), self.svd.total(kept)
 
     def distance(self, reg: float, other: float | None) -> float:
-        """The distance between the solutions at two values of reg. Without `other`, from zero."""
+        """The distance from the solution at `reg` to the one at `other`, or else to zero."""
         return self.norm(self.gain(reg) if other is None else self.gain(reg) - self.gain(other))
 
     def gain(self, reg: float) -> Array:

@@ -58,7 +58,7 @@ class GapCorrected(FactoredNormal):
     def factor(self, equations: NormalEquations) -> RowMap:
         form = equations.convolution
         assert form is not None
-        inverse = _Inverse(form, equations.operator._norm, self.reg)
+        inverse = _GapInverse(form, equations.operator._norm, self.reg)
         return inverse if form.dtype.kind == "c" else lambda b: by_parts(inverse, b)
 
 
@@ -66,7 +66,7 @@ def _circle_length(form: ConvolutionForm) -> int:
     return quick_lengths((form.dims[0] + form.stencil.reach[0],), is_real=True)[0]
 
 
-class _Inverse:
+class _GapInverse:
     """The inverse of N. Inside, the kernel is divided by its `norm`, to keep v and t alike."""
 
     def __init__(self, form: ConvolutionForm, norm: float, reg: float) -> None:

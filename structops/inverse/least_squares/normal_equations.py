@@ -1,4 +1,4 @@
-"""A regularised least-squares problem, without its data."""
+"""The normal equations of a regularised least-squares problem, without its data."""
 
 import math
 from functools import partial
@@ -17,6 +17,7 @@ from structops.support.arrays import (
     add_multiple,
     balancing_scale,
     eps_of,
+    in_double,
     in_precision,
     norms,
 )
@@ -30,10 +31,10 @@ BACKPROJECTION_ERROR = 4
 
 
 class NormalEquations:
-    """To minimise sum(weights |A x - y|^2) + reg ||L x||^2, for rows y of precision `dtype`.
+    """The equations that minimise sum(weights |A x - y|^2) + reg ||L x||^2, in precision `dtype`.
 
-    Its *normal equations* are N x = A^H W y, with N = A^H W A + reg L^H L. One problem serves every
-    reg, so that a rule can try many.
+    They are N x = A^H W y, with N = A^H W A + reg L^H L. One object serves every y and every reg,
+    so that a rule can try many.
 
     A, L and the weights are rescaled so that their squares are in range. The caller's reg becomes
     `scaled_reg(reg)`, and the caller's x is `x * scale`. `typical_reg` only guides that scaling.
@@ -82,7 +83,7 @@ class NormalEquations:
 
     @cached
     def weighted_frames(self) -> KernelStack | None:
-        """If A is frames that have one weight each, the frames of sqrt(W) A."""
+        """The frames of sqrt(W) A, if A is a set of frames that have one weight each."""
         frames = self.operator._as_frames()
         if frames is None or self.weights is None:
             return frames
@@ -107,7 +108,7 @@ class NormalEquations:
 
     @property
     def double(self) -> "NormalEquations":
-        """The same problem in double precision, in which all direct routes work."""
+        """These equations in double precision, in which all direct routes work."""
         return self if self.precision == np.float64 else self._widened
 
     @cached
@@ -116,7 +117,7 @@ class NormalEquations:
 
     @cached
     def dual(self) -> "NormalEquations":
-        """The problem for the adjoint of A, whose normal matrix is A A^H + reg I."""
+        """The equations for the adjoint of A, whose normal matrix is A A^H + reg I."""
         identity = Identity(self.operator.dimsd, self.precision)
         return NormalEquations(
             self.operator._adjoint(), weights=None, penalty=identity, dtype=self.precision
@@ -164,6 +165,13 @@ class NormalEquations:
     def normal_norm(self, reg: float) -> float:
         """The norm of N, within a factor of two."""
         return max(self.gram._norm, reg * self.penalty.gram_norm if reg else 0)
+
+    def dense(self) -> Array:
+        """sqrt(W) A as a new matrix, in double precision."""
+        matrix = in_double(self.operator.todense())
+        if self.weights is not None:
+            matrix *= np.sqrt(self.weights)[:, None]
+        return matrix
 
     def backproject(self, y: Array) -> Array:
         """A^H W y."""

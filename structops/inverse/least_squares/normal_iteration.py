@@ -1,9 +1,10 @@
 """Runs of conjugate gradients on the normal equations of one problem, within one budget."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.linalg.krylov.cg import ConjugateGradients
@@ -19,34 +20,19 @@ _SURROGATE_MARGIN = 10
 # While the spectrum reaches below what k steps resolve, the condition number that they show grows
 # like k^2: fourfold as the steps double. A factor above this says that no end is in sight.
 _UNRESOLVED_GROWTH = 2.5
-# That is looked at once in this many steps, beside which it costs nothing.
+# The growth is looked at once in this many steps, beside which it costs nothing.
 _REVIEW_INTERVAL = 250
 
 
-class Result(NamedTuple):
-    outcome: Outcome
-    condition: float  #: A lower bound on that of N, from the run's own coefficients
+@dataclass
+class NormalIteration:
+    """Conjugate gradients on N x = b. A subclass may put another method in `_finish`."""
 
-
-class Solver(Protocol):
-    def run(
-        self,
-        b: Array,
-        tolerances: Array,
-        limit: int,
-        start: Array | None = None,
-        observer: Observer | None = None,
-    ) -> Result:
-        """Solve N x = b until the residual norm of each row is within its entry of `tolerances`."""
-        ...
-
-
-class NormalIteration(NamedTuple):
     equations: NormalEquations
     reg: float
-    precondition: RowMap | None
-    steepest: bool
     budget: float  #: In steps, for each run
+    precondition: RowMap | None = None
+    steepest: bool = False
     #: From this many steps on, a run with no end in sight gives up
     review_steps: float = math.inf
 
@@ -57,13 +43,24 @@ class NormalIteration(NamedTuple):
         limit: int,
         start: Array | None = None,
         observer: Observer | None = None,
-    ) -> Result:
-        equations, reg = self.equations, self.reg
-        norm = equations.normal_norm(reg)
-        product = partial(_hermitian_product, equations.exact_normal_product(reg))
-        system = System(product, size=b.shape[1], norm=norm, magnitude=norm, least=0.0)
+    ) -> tuple[Outcome, float]:
+        """Iterate until the residual norm of each row is within its entry of `tolerances`.
+
+        Return the outcome, and a lower bound on the condition number of N.
+        """
+        norm = self.equations.normal_norm(self.reg)
+        product = self.equations.exact_normal_product(self.reg)
+        system = System(lambda x, _: product(x), b.shape[1], norm, magnitude=norm, least=0.0)
+        b = b.astype(np.result_type(b, self.equations.dtype), copy=False)
         iteration = Iteration(system, b, ratio(tolerances, norms(b)), limit, self.budget, observer)
-        if self.review_steps < limit:
+        outcome = self._finish(iteration, start)
+        if self.precondition or self.steepest:  # Then the coefficients are not those of N.
+            return outcome, 1.0
+        return outcome, max(map(Lanczos.condition, iteration.lanczos), default=1.0)
+
+    def _finish(self, iteration: Iteration, start: Array | None) -> Outcome:
+        """Run the iteration to its end."""
+        if self.review_steps < iteration.limit:
             iteration.should_give_up = partial(self._has_no_end_in_sight, iteration)
         cycle = ConjugateGradients(self.precondition, self.steepest)
 
@@ -76,12 +73,8 @@ class NormalIteration(NamedTuple):
             if outcome.converged or iteration.stopped:
                 break
             start = outcome.x
-        iteration.should_give_up = (
-            None  # It refers to the iteration, whose arrays should go at once.
-        )
-        if self.precondition or self.steepest:  # Then the coefficients are not those of N.
-            return Result(outcome, condition=1.0)
-        return Result(outcome, max(map(Lanczos.condition, iteration.lanczos), default=1.0))
+        iteration.should_give_up = None  # Break the cycle of references, to free the arrays now.
+        return outcome
 
     def _surrogates(self) -> list[RowMap | None]:
         """What to multiply by: a fast approximation of N if there is one, and then N itself."""
@@ -99,7 +92,3 @@ class NormalIteration(NamedTuple):
             return False
         record = iteration.lanczos[-1]
         return record.condition() > _UNRESOLVED_GROWTH * record.condition(len(record.alphas) // 2)
-
-
-def _hermitian_product(product: Callable[[Array], Array], x: Array, adjoint: bool) -> Array:
-    return product(x)

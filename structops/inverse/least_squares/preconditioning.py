@@ -1,17 +1,19 @@
 """The preconditioners of the normal equations, and the test of whether one may be used.
 
-The usual one is their nearest circulant or, with reflecting edges, the nearest matrix that the
-cosine transform diagonalises.
+The usual preconditioner is the circulant nearest to N or, with reflecting edges, the nearest matrix
+that the cosine transform diagonalises.
 """
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from structops.fft.stencil import Stencil
+from structops.fft.transforms import fast_length, transform
 from structops.inverse.least_squares.conditioning import Conditioning
-from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.inverse.least_squares.normal_equations import DOUBLE_TOLERANCE, NormalEquations
 from structops.inverse.least_squares.normal_iteration import NormalIteration
 from structops.linalg.krylov.iteration import Observer
 from structops.linalg.krylov.preconditioners import (
@@ -21,7 +23,7 @@ from structops.linalg.krylov.preconditioners import (
 )
 from structops.solvers.factorisations.modulated import as_modulated
 from structops.structure.convolution import ConvolutionForm
-from structops.support.arrays import EPS, Array, RowMap, by_parts, norms, probes
+from structops.support.arrays import EPS, Array, RowMap, by_parts, in_double, norms, probes, ratio
 from structops.support.caching import cached
 
 # Up to this odd part in the kernel, the cosine transform preconditions reflecting edges best.
@@ -35,10 +37,13 @@ _TEST_STEPS = 500
 _LEAST_NULL_PART = 1e-4
 # A solve that removes less than half of an error has met a null space, or is of no use.
 _LEAST_REDUCTION = 0.5
-# In measured runs, the preconditioner divided the steps by this...
+# The next three numbers only predict costs, and `benchmarks/fit_edges.py` measures them.
+# The preconditioner divides the steps by this...
 _USUAL_GAIN = 3.5
 # ...or by this, with reflecting edges and a kernel that is far from even.
-_UNEVEN_GAIN = 1.4
+_UNEVEN_GAIN = 1.5
+# In one dimension it takes this many steps besides those for the edges, at the default tolerance.
+_INTERIOR_STEPS = 5.5
 
 
 class Preconditioner(NamedTuple):
@@ -52,13 +57,13 @@ class Preconditioner(NamedTuple):
 def unless_singular(
     chosen: Preconditioner, equations: NormalEquations, reg: float, observer: Observer
 ) -> Preconditioner:
-    """The preconditioner if N has no null space, and else none, to keep the x of least norm.
+    """Return `chosen` if N has no null space, and else no preconditioner, to keep x of least norm.
 
     Solving N x = N v recovers all of a random v but its part in the null space. What is missed is
-    also rich in the weakest directions, and so shows the condition number. So is what a good
-    preconditioner makes of v, and that does not depend on rounding.
+    also rich in the weakest directions, and so shows the condition number. The image of v under
+    a good preconditioner shows it too, and does not depend on rounding.
     """
-    iteration = NormalIteration(equations, reg, chosen.apply, steepest=False, budget=_TEST_STEPS)
+    iteration = NormalIteration(equations, reg, budget=_TEST_STEPS, precondition=chosen.apply)
     product = equations.exact_normal_product(reg)
     missed = probes(1, equations.operator.shape[1]).astype(equations.dtype)
     assert chosen.apply is not None
@@ -93,41 +98,57 @@ class Preconditioning:
     def __init__(self, equations: NormalEquations, reg: float) -> None:
         self.equations = equations
         self.reg = reg
-        toeplitz = equations.operator._as_toeplitz()
-        self._toeplitz = toeplitz
+        self._toeplitz = toeplitz = equations.operator._as_toeplitz()
         self._blocks = toeplitz if toeplitz and toeplitz.has_blocks else None
 
     def applies(self) -> bool:
         """Whether there is a preconditioner, and the solution is unique so that it may be used."""
         equations = self.equations
-        A = self.equations.operator
+        A = equations.operator
         if not self.reg:
             return False
         if self._blocks:
             return equations.penalty.is_identity
         if not (equations.convolutions or A._gram_error):
             return False
-        if equations.penalty.order:  # Its null space holds the constants at most.
+        if equations.penalty.order:  # The null space of L holds the constants at most.
             ones = np.ones((1, A.shape[1]), A.dtype)
             seen = norms(equations.gram._product(ones))[0]
             return bool(seen > _SEES_CONSTANTS * equations.gram._norm * norms(ones)[0])
         return equations.penalty.is_identity
 
     def steps(self, plain_steps: float, log_reduction: float) -> float:
-        """The steps that divide the residual by exp(`log_reduction`), as fitted to measured runs.
+        """The steps that divide the residual by exp(`log_reduction`), given those of plain CG.
 
-        The preconditioner is wrong only at the edges, and where the weights vary.
+        The preconditioner is wrong only at the edges, and where the weights vary. In one dimension
+        the edges give at most one outlying eigenvalue for every two taps, and each costs a step.
+        A full convolution cuts no rows short, and has far fewer outliers.
         """
         equations = self.equations
         form = self._toeplitz or next(iter(equations.convolutions), None)
         if form and len(equations.operator.dims) == 1 and equations.weights is None:
-            # In one dimension, each row that an edge cuts short costs about half a step.
             taps = form.stencil.taps.size
-            rate = taps**0.3 / 5 if form.is_full else 0.3 + taps / 40
-            return 3 + min(1.3 * plain_steps, 2 + log_reduction * rate)
-        reflects = any(form.boundary == "reflect" for form in equations.convolutions)
-        gain = _UNEVEN_GAIN if reflects and not self._is_nearly_even else _USUAL_GAIN
-        return 3 + plain_steps / gain
+            outliers = math.sqrt(taps) if form.is_full else taps / 2
+            share_of_digits = log_reduction / math.log(2 / DOUBLE_TOLERANCE)
+            return min(plain_steps, share_of_digits * (_INTERIOR_STEPS + outliers))
+        is_uneven = self._reflects and not self._is_nearly_even
+        return plain_steps / (_UNEVEN_GAIN if is_uneven else _USUAL_GAIN)
+
+    def condition(self) -> float:
+        """The condition number of the preconditioned matrix where that is known, or infinity.
+
+        The cosine transform gets reflecting edges right, and misses only the odd part of the
+        kernel. So the eigenvalues range like the ratio of the symbol of N to its even part.
+        """
+        is_plain_image = len(self.equations.operator.dims) > 1 and self.equations.weights is None
+        if not (is_plain_image and self._reflects and self._is_nearly_even):
+            return math.inf
+        stencil = self._normal_stencil()
+        stencil = stencil.with_taps(in_double(stencil.taps))
+        lengths = tuple(fast_length(2 * taps) for taps in stencil.taps.shape)
+        fourier = transform(lengths, real=stencil.taps.dtype.kind == "f")
+        ratios = ratio(*(np.abs(own.spectrum(fourier)) for own in (stencil, stencil.evened())))
+        return float(ratios.max() / ratios.min()) if ratios.min() else math.inf
 
     def apply(self, rows: Array) -> Array:
         if self.equations.dtype.kind == "f":
@@ -137,10 +158,11 @@ class Preconditioning:
     @cached
     def _inverse(self) -> RowMap:
         equations = self.equations
-        dims = self.equations.operator.dims
+        dims = equations.operator.dims
         if self._blocks:
             gram = self._blocks.autocorrelation()
-            gram.stencil.taps[...] *= self._mean_weight
+            if equations.weights is not None:
+                gram.stencil.taps[...] *= float(equations.weights.mean())
             normal = gram.plus_identity(self.reg)
             return BlockCirculantPreconditioner(normal.stencil, normal.rows, "chan", definite=True)
 
@@ -164,29 +186,22 @@ class Preconditioning:
             stencil = gram.stencil
         penalty = self.equations.penalty.stencil
         assert penalty is not None
-        return stencil.plus(penalty.with_taps(self.reg * penalty.taps))
+        return stencil.plus(penalty.times(self.reg))
 
     @property
-    def is_by_cosines(self) -> bool:
-        """Whether the cosine transform takes the place of Fourier's."""
-        forms = self.equations.convolutions
-        return bool(forms) and forms[0].boundary == "reflect" and self._is_nearly_even
-
-    @property
-    def _mean_weight(self) -> float:
-        weights = self.equations.weights
-        return 1.0 if weights is None else float(weights.mean())
+    def _reflects(self) -> bool:
+        return any(form.boundary == "reflect" for form in self.equations.convolutions)
 
     @cached
     def _autocorrelation(self) -> Stencil:
-        """The sum over the frames, each times its mean weight."""
+        """The sum of the frames' autocorrelations, each times its frame's mean weight."""
         forms, weights = self.equations.convolutions, self.equations.weights
         means = [1.0] * len(forms)
         if weights is not None:
             means = weights.reshape(len(forms), -1).mean(axis=1).tolist()
         return reduce(Stencil.plus, (f.autocorrelation().times(m) for f, m in zip(forms, means)))
 
-    @property
+    @cached
     def _is_nearly_even(self) -> bool:
         taps = self._autocorrelation.taps
         odd_part = taps - self._autocorrelation.evened().taps

@@ -37,6 +37,8 @@ class LeastSquaresRequest(NamedTuple):
 
 
 class LeastSquaresRoute(Route):
+    """A route for one set of normal equations at one reg."""
+
     def __init__(self, request: LeastSquaresRequest, cost: float) -> None:
         self.equations = request.equations
         self.reg = request.reg

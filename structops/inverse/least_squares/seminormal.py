@@ -68,21 +68,14 @@ def solve_seminormal(
     b = system.backproject(y)
     b_norms = norms(b)
     floors = BACKPROJECTION_ERROR * EPS * system.operator_norm * norms(y)
-    first_step, condition = first_solve(y if system.is_dual else b)
+    x, condition = first_solve(y if system.is_dual else b)
     conditions = np.full(len(y), condition)
     del b
 
-    def corrected(
-        own: Seminormal, rows: Rows, x: Array | None, u: Array, step: Array
-    ) -> SeminormalRows:
-        if own.is_dual:  # The step is for u, and x = A^H u follows it.
-            u = u + step
-            step = own.backproject(step)
-        x = step if x is None else x + step
+    def measured(own: Seminormal, rows: Rows, x: Array, u: Array, moved: Array) -> SeminormalRows:
+        """The state at x, which a correction of the norms `moved` has led to."""
         x_norms = norms(x)
-        change = ratio(norms(step), x_norms)
-        del step
-
+        change = ratio(moved, x_norms)
         regs = np.reshape(own.reg, (-1, 1))
         r = own.product(x, False)
         r = np.subtract(y[rows], r, out=r)
@@ -107,8 +100,13 @@ def solve_seminormal(
 
     def step(rows: Rows, last: SeminormalRows) -> SeminormalRows:
         own = system if select is None or isinstance(rows, slice) else select(rows)
-        return corrected(own, rows, last.x, last.u, own.inverse(last.remainder))
+        correction, u = own.inverse(last.remainder), last.u
+        if own.is_dual:  # The correction is for u, and x = A^H u follows it.
+            u, correction = u + correction, own.backproject(correction)
+        moved = norms(correction)
+        correction += last.x
+        return measured(own, rows, correction, u, moved)
 
-    no_u = np.zeros((len(y), int(system.is_dual)))
-    first = corrected(system, slice(None), None, no_u, first_step)
+    u, x = (x, system.backproject(x)) if system.is_dual else (np.zeros((len(y), 0)), x)
+    first = measured(system, slice(None), x, u, moved=norms(x))
     return refine_rows(first, step, target=0.0, contraction=_CONTRACTION)[0]

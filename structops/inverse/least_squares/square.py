@@ -11,13 +11,13 @@ from structops.solvers.factorisations.schemes import WITH_GMRES
 from structops.solvers.factorisations.verification import FactoredScheme
 from structops.solvers.square.factored import Factored
 
-# These have routes of their own that filter, and so also serve a singular matrix.
+# These factorisations have routes of their own that filter, and so also serve a singular matrix.
 _FILTERING = {"fft", "dct", "kronecker", "dense"}
 
 
 class SquareInverse(Factored, LeastSquaresRoute):
     preferred = True
-    allows_entrywise = False  # Its x may grow without bound, where that of least norm is wanted.
+    allows_entrywise = False  # An entrywise x may be huge, and is not the one of least norm.
 
     def __init__(self, request: LeastSquaresRequest) -> None:
         Factored.__init__(self, request.equations.operator, request.method, request.nrhs)
@@ -37,7 +37,7 @@ class SquareInverse(Factored, LeastSquaresRoute):
                 yield route
 
     def condition(self, inverse: CheckedInverse, verified: FactoredScheme) -> float:
-        """Least squares warns sooner than `solve`, where the factors give only a bound."""
+        """The condition number, estimated anew if a mere bound on it would raise a warning."""
         limit = least_squares_limit(self.equations.precision)
         if limit < verified.condition < warning_limit(self.operator.dtype):
             return inverse.estimated_condition()

@@ -12,11 +12,17 @@ from structops.linalg import costs
 from structops.linalg.spectral.diagonalised import Diagonalised, KroneckerSvd
 from structops.solvers.factorisations.diagonalising import KroneckerFactorisation
 from structops.support import memory
-from structops.support.arrays import Array, in_double
+from structops.support.arrays import Array
 from structops.support.caching import cached
 
 
 class DenseSvd(Filtering):
+    """Filtering with the decomposition of the dense matrix.
+
+    A general penalty shares no singular vectors with A. Then the route solves the unregularised
+    problem for A stacked on top of sqrt(reg) L.
+    """
+
     name = "dense"
     explanation = "The singular value decomposition of the dense matrix solves any problem"
 
@@ -41,9 +47,7 @@ class DenseSvd(Filtering):
 
     def decompose(self) -> KroneckerSvd:
         equations = self.equations.double
-        matrix = in_double(equations.operator.todense())
-        if equations.weights is not None:
-            matrix *= np.sqrt(equations.weights)[:, None]
+        matrix = equations.dense()
         if self.stacked:
             matrix = np.concatenate([matrix, math.sqrt(self.reg) * equations.penalty.dense()])
         return KroneckerSvd([matrix])
@@ -53,9 +57,7 @@ class DenseSvd(Filtering):
         return 0.0 if self.stacked else 1.0
 
     def weighted(self, y: Array) -> Array:
-        weights = self.equations.double.weights
-        if weights is not None:
-            y = y * np.sqrt(weights)
+        y = super().weighted(y)
         if self.stacked:
             assert isinstance(self.svd, KroneckerSvd)
             y = np.pad(y, [(0, 0), (0, len(self.svd.lefts[0]) - y.shape[1])])
@@ -63,6 +65,8 @@ class DenseSvd(Filtering):
 
 
 class SeparableSvd(Filtering):
+    """Filtering with the decomposition of each factor of a Kronecker product."""
+
     name = KroneckerFactorisation.name
     explanation = KroneckerFactorisation.explanation
 

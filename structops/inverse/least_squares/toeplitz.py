@@ -12,7 +12,7 @@ _OVERHEAD = 2e-4
 
 
 class ToeplitzNormal(FactoredNormal):
-    """Each subclass names a factorisation of a Toeplitz matrix."""
+    """A route for Toeplitz normal equations. Each subclass names their factorisation."""
 
     @staticmethod
     def factorisation(normal: ToeplitzForm) -> Factorisation:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Self
 
-import numpy as np
-
 from structops.fft.scrambled import PERIODIC_POINTS
 from structops.inverse.least_squares.filtering import Filtering
 from structops.inverse.least_squares.route import LeastSquaresRequest
@@ -17,7 +15,7 @@ from structops.support.caching import cached
 
 
 class TransformFiltering(Filtering):
-    """It takes its name and its explanation from the factorisation by the same transform."""
+    """Filtering for one convolution. The route is named after its transform."""
 
     dominant = True
 
@@ -36,9 +34,8 @@ class TransformFiltering(Filtering):
         # One transform for the kernel, and for each row two to solve and one to check.
         route = cls(request, cost=(1 + 3 * request.nrhs) * form.transform_cost)
         route.name = form.transform
-        route.explanation = (
-            FourierFactorisation if form.transform == "fft" else CosineFactorisation
-        ).explanation
+        kind = FourierFactorisation if form.transform == "fft" else CosineFactorisation
+        route.explanation = kind.explanation
         yield route
 
     def decompose(self) -> FourierDiagonal | CosineDiagonal:
@@ -64,6 +61,8 @@ class TransformFiltering(Filtering):
 
 
 class FramesFiltering(Filtering):
+    """Filtering for several frames of one x, where one transform diagonalises all the kernels."""
+
     dominant = True
 
     @classmethod
@@ -95,7 +94,3 @@ class FramesFiltering(Filtering):
     def penalty_eigenvalues(self) -> Array | float:
         assert isinstance(self.svd, StackedDiagonal)
         return self.equations.double.penalty.eigenvalues(self.svd.basis)
-
-    def weighted(self, y: Array) -> Array:
-        weights = self.equations.double.weights
-        return y if weights is None else y * np.sqrt(weights)

@@ -16,7 +16,7 @@ _FEWEST_BLOCKS = 8
 # There are blocks if the differences across them are this many times the usual, in the mean square.
 # The quality benchmark has at least 1.8 for its JPEGs, and at most 1.4 for its other pictures.
 _CONTRAST = 1.6
-# That mean square exceeds the usual one by about this many times the variance of the errors.
+# The mean square across blocks exceeds the usual one by about this many variances of the errors.
 _GAIN = 13.5
 
 
@@ -30,7 +30,7 @@ def compression_variance(pictures: Array) -> float:
 
 
 def _variance_down(pictures: Array) -> float:
-    """The same variance, from the steps between rows alone."""
+    """The variance of the compression errors, from the steps between rows alone."""
     by_row = np.mean(np.diff(pictures, n=3, axis=1) ** 2, axis=(0, 2), dtype=float)
     by_block = by_row[: len(by_row) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
     # A step shows in three of the eight phases, wherever the picture was cropped. The median of the

@@ -30,13 +30,13 @@ _STEP, _MOST_STEPS = 2**0.2, 4
 # Another width must lower the misfit by this much: bumps in the spectra of the quality benchmark's
 # scenes are worth up to 0.6, and a disc that is a third too wide about 20.
 _LEAST_IMPROVEMENT = 0.7
-# It must gain more if the model suits the scene badly at every width, as with a regular pattern or
-# a drawing: the square of the misfit that is left, over this.
+# The model may suit the scene badly at every width, as with a regular pattern or a drawing. So the
+# improvement needed grows by remaining_misfit^2 / _POOR_FIT.
 _POOR_FIT = 20
 # A record may resonate at any frequency, and so may a volume with a few round bodies in it. There
-# it must also gain this many times what is left, and this much over the number of frequencies.
+# the improvement needed grows by _OVER_RESONANCES * remaining_misfit + _OVER_CHANCE / frequencies.
 _OVER_RESONANCES, _OVER_CHANCE = 2, 200
-# This many frequencies are enough to judge by, and fewer than the second figure are not.
+# The width is judged on at most the first number of frequencies, and on at least the second.
 _MOST_FREQUENCIES, _FEWEST_FREQUENCIES = 2**14, 2**8
 # The spectrum of a stretched kernel takes a matrix for each axis, of at most this many entries.
 _MOST_ENTRIES = 2**17

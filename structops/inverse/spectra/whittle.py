@@ -65,7 +65,7 @@ class Hypothesis(NamedTuple):
 #: strong as it could be unseen, because too much reg does less harm than too little.
 USUAL = Hypothesis(noise_preference=1.0)
 
-#: Rival explanations of a record. They presume no noise that the data does not show.
+#: Rival explanations of a record, which presume no noise that the data does not show.
 FOR_RECORDS = (
     Hypothesis(),
     # A signal as rough as noise has two numbers fewer to fit. Akaike's criterion values each at 1.
@@ -78,8 +78,8 @@ FOR_RECORDS = (
 class Periodogram:
     """The power at each frequency, averaged over a number of `items`.
 
-    It is given on the grid that has these `frequencies` along its axes. The attributes `power`,
-    `laplacian` (Q), `colour` (C) and `rings` are flat, and leave out frequency zero.
+    The power is given on the grid that has these `frequencies` along its axes. The attributes
+    `power`, `laplacian` (Q), `colour` (C) and `rings` are flat, and leave out frequency zero.
     """
 
     def __init__(self, power: Array, frequencies: list[Array], items: int, is_real: bool) -> None:
@@ -216,7 +216,7 @@ def likeliest_model(bands: Bands, hypothesis: Hypothesis = USUAL) -> SpectralMod
     log_white = float(np.log(bands.power[is_stopped]).mean())
     start = expected + np.array([a, 0, 0, log_white, 0])
 
-    # These limits are wide. They keep the exponentials in range, and S from bending upwards.
+    # The limits are wide, and only keep the exponentials in range, and S from bending upwards.
     limits = [(a - 50, a + 50), (-2, 6), (0, 5), (log_white - 15, log_white + 10), (-9, 9)]
     if hypothesis.is_signal_white:
         limits[1] = limits[2] = (0, 0)

@@ -32,7 +32,7 @@ from structops.support.errors import Breakdown
 
 
 class BorderSystem:
-    """B M, for a `kernel` of about unit gain and the stencil of reg L^H L. Vectors are rows."""
+    """The system B M u = c, for a `kernel` of about unit gain and the stencil of reg L^H L."""
 
     def __init__(self, kernel: Stencil, penalty: Stencil, torus: Torus) -> None:
         self._torus = torus
@@ -47,7 +47,7 @@ class BorderSystem:
 
     @property
     def system(self) -> System:
-        """Its norm is given as zero, so that an iteration stops by its tolerance alone."""
+        """B M, with a norm given as zero so that an iteration stops by its tolerance alone."""
         return System(self._product, self._torus.size, norm=0.0, magnitude=0.0, least=0.0)
 
     def spectra(self, b: Array) -> Array:
@@ -70,7 +70,7 @@ class BorderSystem:
         return z
 
     def solution(self, u: Array, spectra: Array) -> Array:
-        """The rows of x, for those of u and the spectra of b."""
+        """The rows of x, from the rows of u and the spectra of b."""
         z, spectra = self.unknowns(u), spectra.copy()
         for strip in self._strips:
             for part, (real, imag) in strip.thin.interpolated(strip.forces(z[:, strip.places])):
@@ -94,7 +94,7 @@ class BorderSystem:
             change[:, strip.places] = lines
             z += change
 
-            # Its own equations now hold, but for those that it shares with the other strips.
+            # The strip's equations now hold, but for those that it shares with the other strips.
             before, residual = residual, residual.copy()
             residual[:, strip.places] = 0
             others = [other for other in self._strips if other is not strip]
@@ -118,7 +118,7 @@ class BorderSystem:
         return slab
 
     def _shifted(self, spectra: Array, direction: int) -> Array:
-        """Move the origin to where the middles of the strips meet, or back. It works in place."""
+        """Move the origin to where the middles of the strips meet, or back, in place."""
         for frequencies, middle in zip(self._fourier.frequencies(), self._torus.middles):
             spectra *= np.exp(2j * np.pi * direction * middle * frequencies)
         return spectra

@@ -1,25 +1,31 @@
-"""An image or a volume with edges, by GMRES on its border (see `equations`).
+"""An image or a volume with edges, by GMRES on its border (see `BorderSystem`).
 
 Only the iteration differs from that of conjugate gradients. What counts as solved is the same.
+
+Both methods solve a periodic problem at each step. This one also solves each edge exactly, which
+leaves only the places where edges meet, and so takes about the square root of the steps of the
+other. It pays for that with a set-up, which the few steps of an easy problem do not repay. If it
+overruns its budget, it hands over to the next route.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from structops.inverse.least_squares.border.edge_steps import has_thin_border
 from structops.inverse.least_squares.border.equations import BorderSystem
 from structops.inverse.least_squares.border.torus import Torus, rings_of
 from structops.inverse.least_squares.conjugate_gradients import NormalCg
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.least_squares.normal_iteration import Result, Solver
+from structops.inverse.least_squares.normal_iteration import NormalIteration
 from structops.inverse.least_squares.route import LeastSquaresRequest
+from structops.linalg import costs
 from structops.linalg.krylov.gmres import Gmres
-from structops.linalg.krylov.iteration import Iteration, Observer
-from structops.linalg.system import System
+from structops.linalg.krylov.iteration import Iteration
+from structops.linalg.system import Outcome
 from structops.solvers.route import Attempt
+from structops.structure.queries import is_blur
 from structops.support.arrays import EPS, Array, norms, ratio
 from structops.support.errors import Breakdown
 from structops.support.memory import fits
@@ -33,32 +39,26 @@ _MORE_CAUTION = 10
 _MOST_COPIES = 8
 # ...or, on a small grid, that of this many numbers.
 _FEW_NUMBERS = 2**25
+# The border must be a small part of every axis, which holds at least this many samples.
+_SHORTEST_AXIS = 16
+# Beyond this condition number of N, rounding in the periodic inverse keeps its steps from helping.
+_LARGEST_CONDITION = 1e11
 
-
-class _Work(NamedTuple):
-    """The counts that the time depends on, or the seconds for one of each."""
-
-    strips: float = 0.0
-    points: float = 0.0  #: Those of the grid
-    interpolations: float = 0.0  #: The products that link all thin spectra to a whole one
-    samples: float = 0.0  #: Those of the strips, and of their thin spectra
-    entries: float = 0.0  #: Those of the small matrices
-    eliminations: float = 0.0  #: The products in inverting those
-
-
-# These were fitted to measured runs, on the scale of `linalg/costs.py`. A step has one *turn*
-# for each strip, which is partly the same for any number of right-hand sides.
-_SETUP = _Work(1.5e-3, points=3e-9, interpolations=2.1e-10, entries=1.9e-8, eliminations=5.1e-11)
-_TURN = _Work(strips=8e-5, entries=2e-10)
-_TURN_FOR_EACH = _Work(points=1.2e-9, interpolations=3.6e-11, samples=6.5e-9)
-_TRANSFORMS_FOR_EACH = _Work(points=1.7e-8)
-# GMRES takes this long for each sample and each earlier step, to orthogonalise.
-_FOR_EACH_EARLIER_STEP = _Work(samples=5e-10)
-# The right-hand side and the solution cost this many steps, and the residuals this many of CG's.
-_OUTER_STEPS, _RESIDUAL_STEPS = 1.3, 3
+# The remaining numbers only predict costs, and `benchmarks/fit_edges.py` refits them.
+# The steps, over the square root of those of conjugate gradients. Of all factors, this loses least
+# time by wrong choices.
+_STEP_FACTOR = 2.4
+# The set-up, by the entries of the strips' small matrices, and one strip's turn in a step, by the
+# samples of all strips.
+_SETUP = costs.Cost(lambda entries: entries, overhead=3.4e-3, rate=2.3e-8, complex_factor=2)
+_TURN = costs.Cost(lambda samples: samples, overhead=1.8e-4, rate=1.5e-8, complex_factor=2)
+# The transforms and residuals on the whole grid cost as much as this many conjugate gradient steps.
+_GRID_STEPS = 4.1
 
 
 class Border(NormalCg):
+    """GMRES on the border, with the checks of accuracy that conjugate gradients have."""
+
     name = "border"
     explanation = "The FFT solves a periodic problem, and GMRES on its border restores the edges"
 
@@ -67,40 +67,33 @@ class Border(NormalCg):
         self.preconditioning = None
         self._torus = torus
         self._systems: dict[np.dtype, BorderSystem] = {}
-        work = _work(torus)
-        is_lean = work.entries <= max(_MOST_COPIES * work.points, _FEW_NUMBERS)
+        is_lean = torus.entries <= max(_MOST_COPIES * math.prod(torus.grid), _FEW_NUMBERS)
         self.automatic = is_lean and not request.asks_for_cg
-        self.cost = self._seconds(work, request.nrhs)
+
+        dtype, ndim = request.equations.dtype, len(torus.grid)
+        points = request.nrhs * math.prod(torus.grid)
+        widths = sum(torus.thin_widths)
+        interpolation = costs.matmul(dtype, 1, widths, points)
+        self._sweep_cost = ndim * (_TURN(dtype, request.nrhs * torus.samples) + interpolation)
+        sweeps = _STEP_FACTOR * math.sqrt(self.steps)
+        setup = _SETUP(dtype, torus.entries) + _GRID_STEPS * self.step_cost
+        self.cost = setup + sweeps * self._sweep_cost
 
     @classmethod
     def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
         equations = request.equations
-        if not has_thin_border(equations, request.reg):
+        if not _has_thin_border(equations, request.reg):
             return
         form, penalty = equations.convolution, equations.penalty.stencil
         assert form is not None and penalty is not None
         is_mirrored = form.boundary == "reflect"
         rings = rings_of(form.stencil, form.dims, form.dimsd, is_mirrored, penalty.reach)
         torus = Torus(rings, form.stencil, penalty.reach)
-        entries = int(_work(torus).entries)
-        if entries and fits((entries,), np.result_type(equations.dtype, float)):
+        if torus.entries and fits((torus.entries,), np.result_type(equations.dtype, float)):
             yield cls(request, torus)
 
-    def _seconds(self, work: _Work, nrhs: int) -> float:
-        def seconds(rates: _Work) -> float:
-            return float(np.dot(rates, work))
-
-        steps = self._steps.border
-        step = work.strips * (seconds(_TURN) + nrhs * seconds(_TURN_FOR_EACH))
-        orthogonalising = steps**2 / 2 * seconds(_FOR_EACH_EARLIER_STEP)
-        total = seconds(_SETUP) + (steps + _OUTER_STEPS) * step
-        total += nrhs * (seconds(_TRANSFORMS_FOR_EACH) + orthogonalising)
-        if self.equations.dtype.kind == "c":
-            total *= 2
-        return total + _RESIDUAL_STEPS * self.step_cost
-
-    def _system(self, dtype: np.dtype) -> BorderSystem:
-        """For real or for complex data."""
+    def system(self, dtype: np.dtype) -> BorderSystem:
+        """The equations on the border for data of this type, which are set up once."""
         if dtype not in self._systems:
             equations, gain = self.equations.double, self.equations.operator._norm
             assert equations.convolution is not None and equations.penalty.stencil is not None
@@ -110,77 +103,65 @@ class Border(NormalCg):
             self._systems[dtype] = BorderSystem(kernel, penalty, self._torus)
         return self._systems[dtype]
 
-    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> Solver:
-        border = self._system(np.result_type(equations.dtype, attempt.y, float))
-        return _Refinement(border, equations.double, self.reg)
+    def _iteration(self, equations: NormalEquations, attempt: Attempt) -> NormalIteration:
+        budget = attempt.run.affordable_steps(attempt.budget, self._sweep_cost)
+        return _BorderIteration(self, min(budget, _MOST_STEPS))
 
 
-def _work(torus: Torus) -> _Work:
-    points = math.prod(torus.grid)
-    lines = points / np.array(torus.grid)  # For each strip, those that cross it
-    widths = np.array([ring.width for ring in torus.rings], float)
-    thin_widths = 2 * np.array(torus.reaches) + 1
-    return _Work(
-        strips=len(torus.grid),
-        points=points,
-        interpolations=points * float(thin_widths.sum()),
-        samples=float(lines @ (widths + thin_widths)),
-        entries=float(lines @ widths**2),
-        eliminations=float(lines @ widths**3),
-    )
+def _has_thin_border(equations: NormalEquations, reg: float) -> bool:
+    """Whether the problem differs from a well-posed periodic one only near its edges."""
+    form, penalty = equations.convolution, equations.penalty
+    if form is None or len(form.dims) == 1 or form.boundary == "wrap":
+        return False
+    if equations.weights is not None or not reg:
+        return False
+    if not (penalty.is_identity or (penalty.order and is_blur(equations.operator))):
+        return False
+    sides = zip(form.stencil.taps.shape, form.dims, form.dimsd)
+    if any(min(n, m) < max(taps, _SHORTEST_AXIS) for taps, n, m in sides):
+        return False
+    return 0 < equations.operator._norm**2 < _LARGEST_CONDITION * reg
 
 
-class _Refinement:
-    """Each cycle solves for a correction on the border. The true residual judges it."""
+class _BorderIteration(NormalIteration):
+    """Each cycle finds a correction on the border, and the true residual of N x = b judges it.
 
-    def __init__(self, border: BorderSystem, equations: NormalEquations, reg: float) -> None:
-        self._border = border
-        self._product = equations.normal_product(reg)
-        self._norm = equations.normal_norm(reg)
-        self._gain = equations.operator._norm
-        # Rounding in the periodic inverse lets a cycle reduce the residual by about this factor.
-        self._reachable = EPS * self._norm / reg
+    A cycle gives up if its pace shows that it would take more than `budget` steps.
+    """
+
+    def __init__(self, route: Border, budget: float) -> None:
+        super().__init__(route.equations.double, route.reg, budget)
+        self._route = route
         self._caution = 1.0
 
-    def run(
-        self,
-        b: Array,
-        tolerances: Array,
-        limit: int,
-        start: Array | None = None,
-        observer: Observer | None = None,
-    ) -> Result:
-        system = System(
-            lambda x, _: self._product(x), b.shape[1], self._norm, self._norm, least=0.0
-        )
-        b = b.astype(self._border.dtype, copy=False)
-        iteration = Iteration(system, b, ratio(tolerances, norms(b)), limit, observer=observer)
+    def _finish(self, iteration: Iteration, start: Array | None) -> Outcome:
         outcome = iteration.run(self._cycle, start)
         if not (outcome.converged or iteration.stopped):
             raise Breakdown(f"it stalled at a backward error of {outcome.errors.max():.0e}")
-        return Result(outcome, condition=1.0)
+        return outcome
 
     def _cycle(self, outer: Iteration, rows: Array, r: Array) -> None:
-        border, start = self._border, outer.x[rows]
+        border, start = self._route.system(r.dtype), outer.x[rows]
         spectra = border.spectra(r)
         c = border.right_hand_side(spectra)
         # The residual of the normal equations is seldom above that of the border, so they share
         # a goal. If another cycle is needed all the same, it aims lower.
         goals = outer.goals(rows, norms(start)) / self._caution
-        goals = np.maximum(goals, self._reachable * norms(r))
+        # Rounding in the periodic inverse limits what one cycle can reach.
+        goals = np.maximum(goals, EPS * outer.system.norm / self.reg * norms(r))
         self._caution *= _MORE_CAUTION
         limit = min(_MOST_STEPS, outer.limit - outer.steps)
-        inner = Iteration(border.system, c, ratio(goals, norms(c)), limit, budget=_MOST_STEPS)
+        inner = Iteration(border.system, c, ratio(goals, norms(c)), limit, budget=self.budget)
 
         def iterates(u: Array) -> Array:
-            return start + border.solution(u, spectra) / self._gain**2
+            return start + border.solution(u, spectra) / self.equations.operator._norm**2
 
         def observe(_: float, u: Callable[[], Array]) -> None:
             outer.count_step(rows, inner.residuals, lambda: iterates(u()))
 
         inner.observer = observe
         is_solved = _run_unchecked(inner)
-        inner.observer = None  # It refers to the iteration, whose arrays should go at once.
+        inner.observer = None  # Break the cycle of references, to free the arrays now.
         outer.stopped = outer.steps >= outer.limit
         if not (is_solved or outer.stopped):
             raise Breakdown(f"it had not converged after {outer.steps} steps")
@@ -190,7 +171,7 @@ class _Refinement:
 def _run_unchecked(iteration: Iteration) -> bool:
     """Whether GMRES reaches the goals by its own estimates of the residuals.
 
-    Its true residuals are of no interest: they cost a step, and level off at the rounding errors.
+    The true residuals are of no interest: they cost a step, and level off at the rounding errors.
     """
     rows = np.arange(len(iteration.b))
     while True:

@@ -1,6 +1,6 @@
-"""The part of the border that the edges along one axis make, and its equations (see `border`).
+"""The part of the border that the edges along one axis make, and its equations (see `equations`).
 
-If those were the only edges, the equations would be the same all along the strip. Their matrix
+If these were the only edges, the equations would be the same all along the strip. Their matrix
 would be block circulant, and so be inverted by one small matrix at each frequency.
 """
 
@@ -29,8 +29,9 @@ class _Block(NamedTuple):
 
 
 class Strip:
-    """Its *lines* are those of v in its ring of rows, and then those of t in its ring of columns.
+    """The border across one axis, with an exact solver for its own equations.
 
+    The strip's *lines* are those of v in its ring of rows, then those of t in its ring of columns.
     `inverse_symbol` is the spectrum of C^-1. The fields x that it is given are thin spectra.
     """
 
@@ -120,7 +121,7 @@ class Strip:
         )
 
     def _equations_of_one_line(self, torus: Torus, penalty: Stencil) -> tuple[Array, Array, Array]:
-        """Without other edges: J, the nonzero entries of F at each frequency, and their places."""
+        """J, the nonzero entries of F at each frequency and their places, without other edges."""
         axis, grid = self.thin.axis, torus.grid
         ring = torus.rings[axis]
         alone = [own if own is ring else Ring.periodic(own.length) for own in torus.rings]

@@ -89,7 +89,7 @@ class ThinGrid:
         return np.zeros((2, count, *shape))
 
     def add_restricted(self, total: Array, slab: Slab) -> None:
-        """Add to those planes what one slab of the whole spectra contributes."""
+        """Add to the planes `total` what one slab of the whole spectra contributes."""
         part, planes = slab
         if self.axis == 0:
             total += _times(self._restriction[:, part], planes, axis=2)
@@ -98,7 +98,7 @@ class ThinGrid:
 
 
 def restricted(slabs: Iterable[Slab], count: int, grids: list[ThinGrid]) -> list[Array]:
-    """For each grid, the thin spectra of what it holds of `count` fields with these spectra."""
+    """Restrict `count` fields, given as slabs of their spectra, to each of the thin grids."""
     totals = [grid.zero_planes(count) for grid in grids]
     for slab in slabs:
         for grid, total in zip(grids, totals):
@@ -126,7 +126,7 @@ def _parts(shape: Shape) -> list[slice]:
 
 
 def _waves(frequencies: Array, positions: Array, length: int) -> Array:
-    """These rows and columns of the matrix of the DFT."""
+    """The entries of the DFT matrix at the given frequencies and positions."""
     roots = np.exp(-2j * np.pi * np.arange(length) / length)
     return roots[np.outer(frequencies, positions) % length]
 

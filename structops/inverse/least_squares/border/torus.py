@@ -32,13 +32,13 @@ class Ring(NamedTuple):
     n: int  #: The length of x
     rows: Array
     columns: Array
-    #: For each position, the one that it repeats: itself, or in the margin a mirror image or none.
+    #: The position that each one repeats: itself or, in the margin, a mirror image or none.
     sources: Array
     is_periodic: bool = False
 
     @classmethod
     def of(cls, length: int, n: int, m: int, lags: range, is_mirrored: bool, reach: int) -> Self:
-        """For y of length m, a kernel with these `lags`, and a penalty of this `reach`."""
+        """The axis for y of length m, a kernel with these `lags` and a penalty of this `reach`."""
         seen = np.arange(-lags[-1], m - lags[0])
         margin = seen[(seen < 0) | (seen >= n)]
         sources = np.arange(length)
@@ -72,7 +72,7 @@ class Ring(NamedTuple):
         return np.where(positions < self.n, mirrored(neighbours, self.n), neighbours)
 
     def signed(self, positions: Array) -> Array:
-        """These positions, with those in the second half of the axis counted back from its end."""
+        """Count the positions in the second half of the axis back from its end, as negative."""
         return (positions + self.length // 2) % self.length - self.length // 2
 
     def span(self, first_lag: int, last_lag: int, reach: int) -> tuple[int, int]:
@@ -91,7 +91,7 @@ def mirrored(positions: Array, n: int) -> Array:
 def rings_of(
     kernel: Stencil, dims: Shape, dimsd: Shape, is_mirrored: bool, reach: Shape
 ) -> list[Ring]:
-    """On a grid with little to spare, for a penalty of this `reach`."""
+    """The axes of a periodic grid with little to spare, for a penalty of this `reach`."""
     lags = [range(first, last + 1) for first, last in zip(kernel.first, kernel.last)]
     least = []
     for n, m, own in zip(dims, dimsd, lags):
@@ -143,8 +143,28 @@ class Torus:
     def size(self) -> int:
         return len(self.rows) + len(self.columns)
 
+    @property
+    def thin_widths(self) -> list[int]:
+        """For each strip, the width of the thin grid that holds its spectra."""
+        return [2 * reach + 1 for reach in self.reaches]
+
+    @property
+    def samples(self) -> int:
+        """The number of samples in all strips and in their thin spectra."""
+        sides = zip(self.rings, self.thin_widths)
+        return sum(self._lines(ring) * (ring.width + thin) for ring, thin in sides)
+
+    @property
+    def entries(self) -> int:
+        """The number of entries in the strips' small matrices, of which each line has one."""
+        return sum(self._lines(ring) * ring.width**2 for ring in self.rings)
+
+    def _lines(self, ring: Ring) -> int:
+        """The number of lines that cross the strip of this ring."""
+        return math.prod(self.grid) // ring.length
+
     def centred(self, axis: int, positions: Array) -> Array:
-        """These positions of a ring, counted from the middle of its strip."""
+        """Count positions of a ring from the middle of its strip."""
         return self.rings[axis].signed(positions) - self.middles[axis]
 
     def indices(self, axis: int, positions: Array) -> Array:

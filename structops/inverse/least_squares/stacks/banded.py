@@ -113,13 +113,13 @@ class SchurStack(BandedStack):
         width = self._width
 
         # The first column of N is the adjoint of a corner of A, times the first column of A.
-        rows = min(m, max(stack.first.stencil.last[0], 0) + 1)  # Those that the first column has
+        rows = min(m, max(stack.first.stencil.last[0], 0) + 1)  # The rows in the first column
         corner = KernelStack(stack.taps, stack.origin, "zero", dims=(width,), dimsd=(rows,))
         first_column = stack.lags((0,), (rows - 1,)).reshape(1, stack.item_count, -1)
         columns = np.array(corner.product(first_column, adjoint=True)[0], order="C")
         columns[:, : self._penalty_band.shape[1]] += regs[:, None] * self._penalty_band[0]
 
-        # The rest of its displacement: the first row of A, the row after its last, and the penalty.
+        # The other generators: the first row of A, the row after its last, and the penalty's.
         gained = stack.lags((1 - n - width,), (0,))[..., ::-1].conj()
         lost = stack.lags((m + 1 - n - width,), (m,))[..., ::-1].conj()
         of_penalty, penalty_signs = self._penalty_generators

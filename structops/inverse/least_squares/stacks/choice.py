@@ -37,10 +37,12 @@ class KernelByKernel(Route):
 
     name = "one kernel at a time"
     explanation = "Each kernel is planned alone"
-    direct = False  # So no time limit applies to the batch as a whole.
 
     def __init__(self, first: LeastSquaresPlanner, count: int) -> None:
         self.cost = count * (first.order[0].cost + _PLANNING)
+
+    def is_affordable(self, seconds: float) -> bool:
+        return True  # The time limit is for one kernel, not for the batch.
 
     def solve(self, attempt: Attempt) -> Answer:
         unsolved = np.full(len(attempt.y), np.inf)
@@ -92,7 +94,7 @@ def plan_stack(
     alone = LeastSquaresPlanner(equations, reg, item_count // count, run).plan()
     alternatives = [one._replace(cost=count * (one.cost + _PLANNING)) for one in alone.alternatives]
     planner = _planner(kernels, equations, reg, run, StackRows(item_count, is_weighted))
-    if planner is None or not planner.order[0].direct:
+    if planner is None or isinstance(planner.order[0], KernelByKernel):
         reason = f"{KernelByKernel.explanation}. For the first: {alone.reason}"
         return Plan(alone.method, alone.direct, reason, tuple(alternatives))
     plan = planner.plan()

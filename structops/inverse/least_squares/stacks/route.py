@@ -28,7 +28,7 @@ _PRODUCTS = 4
 # ...and this many passes over its samples.
 _PASSES = 40
 
-#: Takes b of the shape (rows, items, samples) to about N^-1 b, with each item's own normal matrix
+#: A function from b, of the shape (rows, items, samples), to about N^-1 b with each item's own
 #: N. An item whose N cannot be factored gets NaN.
 StackInverse = Callable[[Array], Array]
 
@@ -47,7 +47,7 @@ class StackRequest(NamedTuple):
 
     stack: KernelStack
     penalty: PenaltyOperator
-    reg: float  #: For the penalty as it is rescaled
+    reg: float  #: The weight of the rescaled penalty
     tolerance: float
     rows: StackRows
 
@@ -81,6 +81,9 @@ class StackRoute(Route):
         """The routes of this class that apply."""
         raise NotImplementedError
 
+    def is_affordable(self, seconds: float) -> bool:
+        return True  # The time limit is for one kernel, not for the batch.
+
     def inverse(self, stack: KernelStack, weights: Array | None, regs: Array) -> StackInverse:
         """The inverse of N = A^H W A + reg L^H L. Each item has its own weights and reg."""
         raise NotImplementedError
@@ -102,9 +105,7 @@ class StackRoute(Route):
 
         for_slices(solve_part, len(y), step=max(1, CACHE_POINTS // self._samples))
         left = np.count_nonzero(errors == np.inf)
-        detail = (
-            f". It left {left} ill-conditioned items to be solved one at a time" if left else ""
-        )
+        detail = f". It left {left} ill-conditioned items to be solved alone" if left else ""
         objective = float(objectives[errors < np.inf].sum())
         return self.answer(x, residuals, errors, detail=detail)._replace(objective=objective)
 

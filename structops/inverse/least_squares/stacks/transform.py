@@ -15,6 +15,8 @@ from structops.support.caching import cached
 
 
 class TransformStack(StackRoute):
+    """Division by each item's eigenvalues, in the Fourier or the cosine basis."""
+
     def __init__(self, request: StackRequest) -> None:
         form = request.stack.first.diagonal_form()
         assert form is not None
