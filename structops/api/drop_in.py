@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.api.toeplitz_batch import WARNING_LIMIT, Batch, SingularItem, solve_batch
+from structops.api.toeplitz_batch import WARNING_LIMIT, SingularItem, ToeplitzSystems, solve_batch
 from structops.fft.many_toeplitz import multiply_many
 from structops.fft.scrambled import periodic_transform
 from structops.support import inputs
@@ -152,7 +152,7 @@ def _thread_count(workers: int) -> int:
 
 
 class _Arguments:
-    """SciPy's arguments as a `Batch` of the distinct matrices, each with all its vectors.
+    """SciPy's arguments as `ToeplitzSystems`: the distinct matrices, each with all its vectors.
 
     So a matrix that broadcasts against many right-hand sides is factored or transformed once.
     """
@@ -189,7 +189,7 @@ class _Arguments:
         self._columns = rows.shape[-2]
         rows = _expanded(rows, (*self.batch_shape, self._columns, n))
         vectors = self._columns * math.prod(self.batch_shape) // max(count, 1)
-        self.batch = Batch(
+        self.batch = ToeplitzSystems(
             c=_expanded(c, (*self.matrix_shape, m)).reshape(count, m),
             r=_expanded(r, (*self.matrix_shape, n)).reshape(count, n),
             y=rows.transpose(*self._order, depth, depth + 1).reshape(count, vectors, n),

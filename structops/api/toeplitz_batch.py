@@ -33,7 +33,7 @@ _SET_UP_SECONDS = 3e-4
 _THREAD_SIZE = 2**12
 
 
-class Batch(NamedTuple):
+class ToeplitzSystems(NamedTuple):
     """Matrix i has the first column c[i] and the first row r[i], and the rows of y[i] for data."""
 
     c: Array
@@ -56,7 +56,7 @@ class SingularItem(Exception):
         self.error = error
 
 
-def solve_batch(batch: Batch, singular: str) -> Solved:
+def solve_batch(batch: ToeplitzSystems, singular: str) -> Solved:
     """Solve every system. An item with NaN or infinity in it gets NaN, and no warning."""
     count, _, n = batch.y.shape
     solved, pending = _first_attempt(batch.y)(batch)
@@ -79,7 +79,7 @@ def solve_batch(batch: Batch, singular: str) -> Solved:
     return solved
 
 
-def _first_attempt(y: Array) -> Callable[[Batch], tuple[Solved, Array]]:
+def _first_attempt(y: Array) -> Callable[[ToeplitzSystems], tuple[Solved, Array]]:
     """The function that makes the quickest start on a batch with these right-hand sides.
 
     It returns solutions, and the places of those that it cannot vouch for.
@@ -97,11 +97,11 @@ def _first_attempt(y: Array) -> Callable[[Batch], tuple[Solved, Array]]:
     return _solve_in_lanes if in_lanes < in_passes else _solve_in_passes
 
 
-def _leave_all(batch: Batch) -> tuple[Solved, Array]:
+def _leave_all(batch: ToeplitzSystems) -> tuple[Solved, Array]:
     return Solved(np.empty_like(batch.y), np.zeros(len(batch.y))), np.arange(len(batch.y))
 
 
-def _solve_in_passes(batch: Batch) -> tuple[Solved, Array]:
+def _solve_in_passes(batch: ToeplitzSystems) -> tuple[Solved, Array]:
     """Solve and check each system in one compiled pass. Each has one right-hand side."""
     c, r, y = batch
     solved, _ = _leave_all(batch)
@@ -118,7 +118,7 @@ def _solve_in_passes(batch: Batch) -> tuple[Solved, Array]:
     return solved, np.flatnonzero(is_pending)
 
 
-def _solve_in_lanes(batch: Batch) -> tuple[Solved, Array]:
+def _solve_in_lanes(batch: ToeplitzSystems) -> tuple[Solved, Array]:
     """Solve several systems at a time, one in each lane of the vector registers."""
     x, accurate, condition = solve_many(*batch)
     is_plain = accurate & (condition < WELL_CONDITIONED)
@@ -132,7 +132,7 @@ def _solve_in_lanes(batch: Batch) -> tuple[Solved, Array]:
     return Solved(x, condition), np.flatnonzero(~(accurate & (condition < WARNING_LIMIT)))
 
 
-def _solve_alone(batch: Batch, place: int, singular: str) -> tuple[Array, float]:
+def _solve_alone(batch: ToeplitzSystems, place: int, singular: str) -> tuple[Array, float]:
     """x and the condition number for one matrix, from its checked inverse."""
     c, r, y = (array[place] for array in batch)
     x = np.full_like(y, np.nan)

@@ -60,7 +60,7 @@ class Convolver(ABC, Generic[Table]):
     def __call__(self, x: Array) -> Array: ...
 
 
-class Dense(Convolver[Array]):
+class DenseConvolver(Convolver[Array]):
     """The matrix itself."""
 
     def __init__(self, stencil: Stencil, dims: Shape, dimsd: Shape) -> None:
@@ -249,7 +249,7 @@ def is_tall(stencil: Stencil, dims: Shape, dimsd: Shape) -> bool:
 def convolver(stencil: Stencil, dims: Shape, dimsd: Shape) -> Convolver[Any]:
     """The fastest convolver for data that is zero outside `dims`."""
     if math.prod(dims) * math.prod(dimsd) <= DENSE_ENTRIES:
-        return Dense(stencil, dims, dimsd)
+        return DenseConvolver(stencil, dims, dimsd)
     if is_tall(stencil, dims, dimsd):
         return LongStencil(stencil, dims, dimsd)
     lengths = embedding_lengths(stencil, dims, dimsd)

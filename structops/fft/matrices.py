@@ -34,16 +34,16 @@ _REUSED_ENTRIES = 2**11
 _RANGES_PER_THREAD = 3
 
 
-class Spectra(NamedTuple):
+class MatrixSpectra(NamedTuple):
     """A stack of polynomial matrices, transformed."""
 
     values: Array
     constant: Array  #: Their coefficients of z^0
     degree: int
 
-    def rows_from(self, first: int) -> "Spectra":
+    def rows_from(self, first: int) -> "MatrixSpectra":
         """A copy without the rows before `first`."""
-        return Spectra(self.values[:, first:].copy(), self.constant[:, first:], self.degree)
+        return MatrixSpectra(self.values[:, first:].copy(), self.constant[:, first:], self.degree)
 
 
 class MatrixTransform:
@@ -63,19 +63,21 @@ class MatrixTransform:
         self._slab_lines = max(1, _SLAB // self._stride)
         self._starts = np.arange(self._slab_lines) * self._stride
 
-    def forward(self, x: Array) -> Spectra:
+    def forward(self, x: Array) -> MatrixSpectra:
         values = aligned_empty((*x.shape[:3], self._stride))
         self._by_slabs(self._forward_lines, x, values)
-        return Spectra(values, x[..., 0].copy(), degree=x.shape[3] - 1)
+        return MatrixSpectra(values, x[..., 0].copy(), degree=x.shape[3] - 1)
 
-    def middle_product(self, left: Spectra, right: Spectra, start: int, stop: int) -> Array:
+    def middle_product(
+        self, left: MatrixSpectra, right: MatrixSpectra, start: int, stop: int
+    ) -> Array:
         """The coefficients from `start` to `stop`. What wraps around must land before them."""
         values = self._multiplied(left.values, right.values)
         x = np.empty((*values.shape[:3], stop - start), self._dtype)
         self._by_slabs(partial(self._inverse_lines, start), x, values)
         return x
 
-    def product(self, left: Spectra, right: Spectra) -> Array:
+    def product(self, left: MatrixSpectra, right: MatrixSpectra) -> Array:
         """All the coefficients. The degree may reach the length."""
         degree = left.degree + right.degree
         x = self.middle_product(left, right, 0, degree + 1)

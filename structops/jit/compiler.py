@@ -17,7 +17,7 @@ from structops.jit.code_cache import CodeCache, fingerprint
 from structops.jit.linking import Linker
 from structops.support.forks import no_fork
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+_Compilable = TypeVar("_Compilable", bound=Callable[..., Any])
 
 _OPTIONS = {
     # Sums may be reordered and fused, but NaN and infinity must survive: they signal a breakdown.
@@ -32,13 +32,13 @@ _subroutines: list[Callable[..., Any]] = []
 _kernels: list[Callable[..., Any]] = []
 
 
-def subroutine(function: Function) -> Function:
+def subroutine(function: _Compilable) -> _Compilable:
     """Let kernels call `function`, which is inlined into them."""
     _subroutines.append(function)
     return function
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: _Compilable) -> _Compilable:
     """Compile `function` on its first call. It releases the GIL and is cached on disk."""
 
     @functools.cache
@@ -52,7 +52,7 @@ def kernel(function: Function) -> Function:
 
     call.compiled = compiled  # type: ignore[attr-defined]
     _kernels.append(call)
-    return cast(Function, call)
+    return cast(_Compilable, call)
 
 
 @functools.cache

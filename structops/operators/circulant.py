@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.fft.boundaries import periodic_convolver
-from structops.fft.convolver import DENSE_ENTRIES, Dense, Spectral, dense_matrix
+from structops.fft.convolver import DENSE_ENTRIES, DenseConvolver, Spectral, dense_matrix
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import dft
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
@@ -126,7 +126,7 @@ class Circulant(Diagonalisable):
         if adjoint:
             return self._adjoint()._convolver
         if self.shape[0] ** 2 <= DENSE_ENTRIES:
-            return Dense(self._nearest_stencil(), self.dims, self.dims)
+            return DenseConvolver(self._nearest_stencil(), self.dims, self.dims)
         return periodic_convolver(self._stencil, self.dims)
 
     def _adjoint(self) -> Self:

@@ -20,7 +20,12 @@ from structops.support.arrays import (
 from structops.support.errors import check_option, ignoring_underflow, warn
 from structops.support.inputs import as_count, as_finite, as_vector
 from structops.support.items import named, warn_about_items
-from structops.timeseries.yule_walker import ASYMMETRY, Fit, fit_autoregression, not_a_covariance
+from structops.timeseries.yule_walker import (
+    ASYMMETRY,
+    YuleWalkerFit,
+    fit_autoregression,
+    not_a_covariance,
+)
 from structops.timeseries.yule_walker_batch import fit_in_lanes
 
 
@@ -115,7 +120,7 @@ def _fit_one(acov: Array, order: int | None, singular: str) -> Autoregression:
             raise
         warn(f"the model is NaN, because {error}", LinAlgWarning)
         unknown = np.full_like(blocks, np.nan)
-        fit = Fit(forward=unknown, reflection=unknown[1:].copy(), pivots=unknown)
+        fit = YuleWalkerFit(forward=unknown, reflection=unknown[1:].copy(), pivots=unknown)
 
     warn_if_ill_conditioned(fit.condition, acov.dtype)
     if fit.noise_floor:
@@ -133,7 +138,7 @@ def _fit_one(acov: Array, order: int | None, singular: str) -> Autoregression:
     return Autoregression(ar, reflection, variance)
 
 
-def _fit(blocks: Array, dtype: np.dtype) -> Fit:
+def _fit(blocks: Array, dtype: np.dtype) -> YuleWalkerFit:
     """The fit to blocks of any scale. They are in double precision, but were given as `dtype`."""
     scale = balancing_scale(largest(blocks[0]), blocks.dtype)
     c = blocks * scale

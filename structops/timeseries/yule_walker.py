@@ -34,7 +34,7 @@ FLOOR_STEP = 4
 _Norms = TypeVar("_Norms", float, Array)
 
 
-class Fit(NamedTuple):
+class YuleWalkerFit(NamedTuple):
     """An autoregressive model of p channels. Its arrays hold p x p matrices."""
 
     forward: Array  #: The prediction error filter
@@ -44,7 +44,7 @@ class Fit(NamedTuple):
     noise_floor: float = 0.0  #: The share of white noise that had to be added to the process
 
 
-def fit_autoregression(c: Array, dtype: np.dtype) -> Fit:
+def fit_autoregression(c: Array, dtype: np.dtype) -> YuleWalkerFit:
     """The fit to a covariance in double precision, whose entries were given as `dtype`."""
     if (np.diagonal(c[0]).real < 0).any():
         raise not_a_covariance("acov[0] is not positive")
@@ -69,7 +69,7 @@ def fit_autoregression(c: Array, dtype: np.dtype) -> Fit:
     return fit._replace(condition=condition)
 
 
-def _singular_fit(c: Array, dtype: np.dtype) -> Fit | None:
+def _singular_fit(c: Array, dtype: np.dtype) -> YuleWalkerFit | None:
     """The fit to a covariance that is singular as far as its precision can tell, if `c` is one."""
     floor, noisy_fit = _fit_with_noise_floor(c, dtype)
     if noisy_fit is None:
@@ -77,7 +77,7 @@ def _singular_fit(c: Array, dtype: np.dtype) -> Fit | None:
     return _exact_fit(c, eps_of(dtype)) or noisy_fit._replace(noise_floor=floor)
 
 
-def _exact_fit(c: Array, eps: float) -> Fit | None:
+def _exact_fit(c: Array, eps: float) -> YuleWalkerFit | None:
     """The model of least order, if the covariance is singular and one fits all its lags."""
     fit = _semidefinite_recursion(c, eps)
     return fit if fit and is_exact(*_yule_walker_errors(c, fit), eps) else None
@@ -94,7 +94,7 @@ def noise_floors(dtype: np.dtype, norm: _Norms) -> tuple[float, _Norms]:
     return floor, _ROUNDING * floor * norm
 
 
-def _fit_with_noise_floor(c: Array, dtype: np.dtype) -> tuple[float, Fit | None]:
+def _fit_with_noise_floor(c: Array, dtype: np.dtype) -> tuple[float, YuleWalkerFit | None]:
     """The least share of white noise that outweighs rounding, and the fit with that added."""
     variances = _deviations(c) ** 2
     norm = max(2 * np.abs(_correlations(c)).sum(axis=(0, 1)).max(), math.sqrt(len(c)))
@@ -110,14 +110,14 @@ def _fit_with_noise_floor(c: Array, dtype: np.dtype) -> tuple[float, Fit | None]
     return floor, None
 
 
-def _semidefinite_recursion(c: Array, eps: float) -> Fit | None:
+def _semidefinite_recursion(c: Array, eps: float) -> YuleWalkerFit | None:
     """The fit by the recursion that allows errors of zero, unless `c` is no covariance."""
     result = semidefinite_levinson(_correlations(c).mT[None], eps)
     if not result.is_covariance[0]:
         return None
     deviations = _deviations(c)
     in_units = deviations[:, None] / deviations
-    return Fit(
+    return YuleWalkerFit(
         forward=result.forward[0].mT * in_units,
         reflection=result.reflection[0].mT * in_units,
         pivots=result.pivots[0].mT * np.outer(deviations, deviations),
@@ -141,7 +141,7 @@ def _diagonals(c: Array) -> Array:
     return np.concatenate([c[:0:-1].conj(), c.mT])
 
 
-def _yule_walker_errors(c: Array, fit: Fit) -> tuple[float, float]:
+def _yule_walker_errors(c: Array, fit: YuleWalkerFit) -> tuple[float, float]:
     """The largest residual and the backward error, for channels of unit variance."""
     deviations = _deviations(c)
     columns = (fit.forward * deviations / deviations[:, None]).mT.reshape(-1, len(deviations))
@@ -150,7 +150,7 @@ def _yule_walker_errors(c: Array, fit: Fit) -> tuple[float, float]:
     return residual, residual / (math.sqrt(len(c)) * float(np.abs(columns).sum(axis=0).max()))
 
 
-def _recursion(c: Array) -> Fit:
+def _recursion(c: Array) -> YuleWalkerFit:
     """The fit by Levinson's recursion or by Schur doubling, whichever is faster."""
     n, p = c.shape[:2]
     if p == 1:
@@ -159,12 +159,12 @@ def _recursion(c: Array) -> Fit:
         recursion = levinson if quadratic else schur
         scalar = recursion(t, hermitian=True)
         as_blocks = (slice(None), None, None)
-        return Fit(
+        return YuleWalkerFit(
             scalar.forward[as_blocks], scalar.reflection[as_blocks], scalar.pivots[as_blocks]
         )
     quadratic = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
     result = block_levinson(_diagonals(c)) if quadratic else block_schur(_diagonals(c))
-    return Fit(result.forward.mT, result.reflection.mT, result.pivots.mT)
+    return YuleWalkerFit(result.forward.mT, result.reflection.mT, result.pivots.mT)
 
 
 def _relative_errors(pivots: Array) -> Array:

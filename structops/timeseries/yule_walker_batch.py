@@ -24,7 +24,7 @@ _CHECK_SECONDS = 1e-4
 
 
 class Fits(NamedTuple):
-    """The fields of `Fit`, with a row or an entry for each sequence."""
+    """The fields of `YuleWalkerFit`, with a row or an entry for each sequence."""
 
     forward: Array
     reflection: Array

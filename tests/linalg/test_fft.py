@@ -19,7 +19,7 @@ rng = np.random.default_rng(0)
 @pytest.mark.parametrize(
     ("n", "taps", "kind"),
     [
-        (100, 5, convolver.Dense),
+        (100, 5, convolver.DenseConvolver),
         (300, convolver.DIRECT_TAPS, convolver.Direct),
         (150_001, 3, convolver.Direct),
         (300, convolver.DIRECT_TAPS + 1, convolver.Spectral),

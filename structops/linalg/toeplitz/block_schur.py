@@ -33,7 +33,7 @@ def block_schur(diagonals: Array) -> BlockPredictors:
     window = np.empty((2 * p, 2 * p, k), t.dtype)
     window[:p, :p], window[:p, p:] = t[..., k + 1 :], t[..., k:-1]
     window[p:, :p], window[p:, p:] = t[..., 1 : k + 1], t[..., :k]
-    doubling = _Doubling(corner=diagonals[k], steps=k)
+    doubling = _BlockDoubling(corner=diagonals[k], steps=k)
     transfer = doubling.transfer_matrix(window, done=0)
 
     # The predictors start from [a, zb] = [I, z I].
@@ -50,7 +50,7 @@ def block_schur(diagonals: Array) -> BlockPredictors:
     )
 
 
-class _Doubling:
+class _BlockDoubling:
     def __init__(self, corner: Array, steps: int) -> None:
         self.reflection = np.empty((steps, *corner.shape), corner.dtype)
         self.pivots = np.empty((steps + 1, *corner.shape), corner.dtype)

@@ -32,7 +32,7 @@ def hermitian_schur(c: Array, leaf_steps: int) -> Predictors:
     k = len(c) - 1
     if k > leaf_steps > _SHORT_LEAF_STEPS and _starts_mildly(c):
         leaf_steps = _SHORT_LEAF_STEPS
-    doubling = _Doubling(c, leaf_steps)
+    doubling = _HermitianDoubling(c, leaf_steps)
     u, v = doubling.run()[:, :k]
     a = np.zeros_like(c)
     a[:k] = u
@@ -42,7 +42,7 @@ def hermitian_schur(c: Array, leaf_steps: int) -> Predictors:
 
 
 def _starts_mildly(c: Array) -> bool:
-    trial = _Doubling(c[: _TRIAL_STEPS + 1], leaf_steps=_TRIAL_STEPS)
+    trial = _HermitianDoubling(c[: _TRIAL_STEPS + 1], leaf_steps=_TRIAL_STEPS)
     trial.run()
     return bool(np.abs(trial.reflection).sum() <= _MILD_GROWTH)
 
@@ -57,7 +57,7 @@ class _Pair:
         self.source.setflags(write=False)
 
 
-class _Level:
+class _DoublingLevel:
     """The room for the nodes that take the steps of two `child` nodes."""
 
     def __init__(self, child: _Pair) -> None:
@@ -69,7 +69,7 @@ class _Level:
         self.first, self.other = aligned_empty((2, 2 * len(self.halving.delay)))
 
 
-class _Doubling:
+class _HermitianDoubling:
     def __init__(self, c: Array, leaf_steps: int) -> None:
         self.steps = len(c) - 1
         self.reflection = np.empty(self.steps, c.dtype)
@@ -81,9 +81,9 @@ class _Doubling:
         compiled_depth = sum(leaf << height < _SUBTREE_STEPS for height in range(depth))
         self._subtree = Subtree(leaf, compiled_depth, c.dtype)
         self._root = _Pair(self._subtree.rows)
-        self._levels: list[_Level] = []  # From the subtrees up
+        self._levels: list[_DoublingLevel] = []  # From the subtrees up
         for _ in range(depth - compiled_depth):
-            self._levels.append(_Level(self._root))
+            self._levels.append(_DoublingLevel(self._root))
             self._root = self._levels[-1].pair
         self._root.rows[:, : self.steps] = c[1:], c[:-1]
         self._root.rows[:, self.steps :] = 0

@@ -35,7 +35,7 @@ LEAF_STEPS = 256
 _SLICE_ENTRIES = 2**14
 
 
-class _Level(NamedTuple):
+class _LatticeLevel(NamedTuple):
     """The nodes at one height of the tree."""
 
     halving: Halving
@@ -59,7 +59,7 @@ class Lattice:
         self._reflection = np.zeros((2**depth, self._leaf), reflection.dtype)
         self._reflection.ravel()[1 : self.size] = reflection
 
-        self._levels: list[_Level] = []  # From the leaves up
+        self._levels: list[_LatticeLevel] = []  # From the leaves up
         if depth:
             transfers = self._leaf_transfers()
             while len(transfers) > 1:
@@ -121,7 +121,7 @@ class Lattice:
         """Keep the level above these transfer matrices, and return its own. The root needs none."""
         half = children.shape[2]
         halving = Halving.of(half, children.dtype)
-        level = _Level(halving, halving.fourier.forward(children[::2]))
+        level = _LatticeLevel(halving, halving.fourier.forward(children[::2]))
         self._levels.append(level)
         parents = np.empty((len(children) // 2, 2, 2 * half), children.dtype)
 
@@ -133,7 +133,7 @@ class Lattice:
         return parents
 
 
-def _split_windows(level: _Level, windows: Array) -> Array:
+def _split_windows(level: _LatticeLevel, windows: Array) -> Array:
     """A first child has the start of its parent's window. A second has the rest, advanced."""
     half = level.halving.half
     children = np.empty((len(windows), 2, *windows.shape[1:-1], half), windows.dtype)
@@ -146,7 +146,7 @@ def _split_windows(level: _Level, windows: Array) -> Array:
     return children.reshape(-1, *children.shape[2:])
 
 
-def _merge_windows(level: _Level, children: Array) -> Array:
+def _merge_windows(level: _LatticeLevel, children: Array) -> Array:
     """The adjoint of `_split_windows`."""
     half = level.halving.half
     windows = np.empty((len(children) // 2, *children.shape[1:-1], 2 * half), children.dtype)

@@ -41,7 +41,7 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
     leaf_steps = k if stepwise else LEAF_STEPS
     if hermitian:
         return hermitian_schur(diagonals[k:], leaf_steps)
-    doubling = _Doubling(diagonals, leaf_steps)
+    doubling = _GeneralDoubling(diagonals, leaf_steps)
     transfer = doubling.run(diagonals)
     a = np.append(transfer[0, 0, :k], 0) if k else transfer[0, 0]
     a[1:] += transfer[0, 1, :k]
@@ -49,7 +49,7 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
     return Predictors(a, b, doubling.reflection, doubling.pivots, stable_pivots=True)
 
 
-class _Doubling:
+class _GeneralDoubling:
     """The recursion. Its 2 x 2 matrices of polynomials have their coefficients on the last axis.
 
     A window has a row for a and one for zb, and a column for each side. The negative side is stored
