@@ -23,8 +23,8 @@ from structops.jit.linking import Linker
 def fingerprint(roots: list[Callable[..., Any]], callees: Collection[object]) -> bytes:
     """A hash of the `roots`, of the `callees` that they reach, and of their constants.
 
-    It covers the source files, and also the code in memory: that is what gets compiled, and it is
-    older than the files if the package was upgraded under a running process.
+    The hash covers the source files, and also the code in memory, which is what gets compiled and
+    is older than the files if the package was upgraded under a running process.
     """
     digest = hashlib.sha256()
     functions = list(roots)
@@ -79,7 +79,7 @@ def _constant(value: object) -> bytes:
 
 
 class CodeCache:
-    """It takes the place of the `FunctionCache` of a Numba dispatcher.
+    """A replacement for the `FunctionCache` of a Numba dispatcher, which never fails a call.
 
     Creating it raises `RuntimeError` or `OSError` if there is nowhere to write.
     """
@@ -87,7 +87,7 @@ class CodeCache:
     def __init__(
         self, numba: ModuleType, function: Callable[..., Any], version: bytes, linker: Linker
     ) -> None:
-        """`version` must differ whenever the machine code of `function` would."""
+        """Open the cache. `version` must differ whenever the machine code of `function` would."""
         self._cache = numba.core.caching.FunctionCache(function)
         self._cache._cache_file = _CheckedFiles(
             self._cache._cache_file, numba.core.serialize.dumps, version, linker

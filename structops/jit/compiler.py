@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 from structops.jit import lanes, planes
 from structops.jit.code_cache import CodeCache, fingerprint
 from structops.jit.linking import Linker
+from structops.support.arrays import Array
 from structops.support.forks import no_fork
 
 _Compilable = TypeVar("_Compilable", bound=Callable[..., Any])
@@ -95,6 +96,22 @@ def _register_subroutine(function: Callable[..., Any]) -> None:
 def reciprocal(z: Any) -> Any:
     """1 / z, which is NaN at zero: Numba's own complex division would raise."""
     return z.conjugate() * (1 / (z * z.conjugate()).real)
+
+
+@subroutine
+def squared_size(z: complex) -> float:
+    """|z|^2, without the square root that `abs` takes."""
+    return z.real * z.real + z.imag * z.imag
+
+
+def read_only(x: Array) -> Array:
+    """x as a flat, contiguous, read-only array, for a kernel that only reads it.
+
+    Numba would compile the kernel twice if it were given both writable and read-only arrays.
+    """
+    flat = x.ravel()
+    flat.setflags(write=False)
+    return flat
 
 
 @functools.cache

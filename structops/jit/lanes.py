@@ -9,6 +9,7 @@ in single precision too, which halves the registers, except for `magnitude` and 
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -80,7 +81,7 @@ def real_part(value: Lanes) -> Lanes:
 
 
 def imag_part(value: Lanes) -> Lanes:
-    """The same for the imaginary parts."""
+    """The imaginary parts, as factors like those of `real_part`."""
     return value.imag
 
 
@@ -104,7 +105,6 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
     lanes = LanesType("structops.Lanes")
     single_lanes = LanesType("structops.SingleLanes")
     real_lanes = LanesType("structops.RealLanes")
-    four_lanes, four_single_lanes = types.UniTuple(lanes, 4), types.UniTuple(single_lanes, 4)
     vector_of = {types.complex128: lanes, types.complex64: single_lanes, types.float64: real_lanes}
 
     def register_of(vector: _NumbaType) -> Any:
@@ -121,12 +121,12 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
             super().__init__(manager, numba_type, register_of(numba_type))
 
     def define(
-        function: Callable[..., object], takes: list[_NumbaType], returns: _NumbaType = None
-    ) -> Callable[[_Emitter], _Emitter]:
-        """A decorator for the code that emits the instructions of `function`.
+        function: Callable[..., object], takes: list[_NumbaType], returns: _NumbaType, by: _Emitter
+    ) -> None:
+        """Compile `function`, for these argument types, to the instructions that `by` emits.
 
         The emitter gets the builder and the arguments. In place of an array and an index, it
-        gets the address of that entry. By default it returns a vector of that array's numbers.
+        gets the address of that entry. `returns=None` stands for a vector of that array's numbers.
         """
 
         @templates.infer_global(function)
@@ -137,21 +137,15 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
                     return result(*given)
                 return None
 
-        def decorator(emit: _Emitter) -> _Emitter:
-            @extending.lower_builtin(function, *takes)
-            def _lower(context: Any, builder: _Builder, signature: Any, values: Any) -> _Value:
-                first_type = signature.args[0]
-                if not isinstance(first_type, types.Array):
-                    return emit(builder, *values)
-                array, index, *others = values
-                data = context.make_array(first_type)(context, builder, array).data
-                pointer = register_of(vector_of[first_type.dtype]).as_pointer()
-                address = builder.bitcast(builder.gep(data, [index]), pointer)
-                return emit(builder, address, *others)
-
-            return emit
-
-        return decorator
+        @extending.lower_builtin(function, *takes)
+        def _lower(context: Any, builder: _Builder, signature: Any, values: Any) -> _Value:
+            first_type = signature.args[0]
+            if not isinstance(first_type, types.Array):
+                return by(builder, *values)
+            array, index, *others = values
+            data = context.make_array(first_type)(context, builder, array).data
+            pointer = register_of(vector_of[first_type.dtype]).as_pointer()
+            return by(builder, builder.bitcast(builder.gep(data, [index]), pointer), *others)
 
     def pick_reals(builder: _Builder, a: _Value, b: _Value, indices: list[int]) -> _Value:
         """The real numbers at these places of a followed by b."""
@@ -176,7 +170,7 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
         by_imag = builder.fmul(pick_parts(builder, a, (1, 0)), imag)
         return builder.fadd(by_real, by_imag) if sign > 0 else builder.fsub(by_real, by_imag)
 
-    def call_intrinsic(builder: _Builder, name: str, a: _Value) -> _Value:
+    def call_intrinsic(builder: _Builder, a: _Value, name: str) -> _Value:
         signature = ir.FunctionType(doubles, [doubles])
         full_name = f"llvm.{name}.v{REAL_WIDTH}f64"
         function = numba.core.cgutils.get_or_insert_function(builder.module, signature, full_name)
@@ -187,110 +181,38 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
         squares = builder.fmul(a, a)
         return builder.fadd(squares, pick_parts(builder, squares, (1, 0)))
 
-    @define(load, takes=[types.Array, types.Integer])
-    def _load(builder: _Builder, address: _Value) -> _Value:
-        return builder.load(address, align=4)
-
-    @define(store, takes=[types.Array, types.Integer, LanesType], returns=types.none)
     def _store(builder: _Builder, address: _Value, value: _Value) -> _Value:
         builder.store(value, address, align=4)
         return ir.IntType(8).as_pointer()(None)  # Numba's None is a null pointer.
 
-    @define(spread, takes=[types.Array, types.Integer])
     def _spread(builder: _Builder, address: _Value) -> _Value:
-        address = builder.bitcast(
-            address, ir.VectorType(address.type.pointee.element, 2).as_pointer()
-        )
-        number = builder.load(address, align=4)
+        pointer = ir.VectorType(address.type.pointee.element, 2).as_pointer()
+        number = builder.load(builder.bitcast(address, pointer), align=4)
         return pick_numbers(builder, number, number, [0] * WIDTH)
 
-    @define(conj, takes=[single_lanes], returns=single_lanes)
-    @define(conj, takes=[lanes], returns=lanes)
-    def _conj(builder: _Builder, a: _Value) -> _Value:
-        return scale_parts(builder, a, real=1, imag=-1)
-
-    @define(conj, takes=[real_lanes], returns=real_lanes)
-    def _conj_real(builder: _Builder, a: _Value) -> _Value:
-        return a
-
-    @define(magnitude, takes=[lanes], returns=lanes)
     def _magnitude(builder: _Builder, a: _Value) -> _Value:
-        sizes = call_intrinsic(builder, "sqrt", squared_sizes(builder, a))
+        sizes = call_intrinsic(builder, squared_sizes(builder, a), "sqrt")
         return scale_parts(builder, sizes, real=1, imag=0)
 
-    @define(magnitude, takes=[real_lanes], returns=real_lanes)
-    def _magnitude_real(builder: _Builder, a: _Value) -> _Value:
-        return call_intrinsic(builder, "fabs", a)
-
-    @define(inverted, takes=[lanes], returns=lanes)
     def _inverted(builder: _Builder, a: _Value) -> _Value:
-        conjugates = builder.fmul(a, doubles([1, -1] * WIDTH))
-        return builder.fdiv(conjugates, squared_sizes(builder, a))
+        return builder.fdiv(scale_parts(builder, a, real=1, imag=-1), squared_sizes(builder, a))
 
-    @define(inverted, takes=[real_lanes], returns=real_lanes)
-    def _inverted_real(builder: _Builder, a: _Value) -> _Value:
-        return builder.fdiv(doubles([1] * REAL_WIDTH), a)
-
-    @define(times_i, takes=[single_lanes], returns=single_lanes)
-    @define(times_i, takes=[lanes], returns=lanes)
     def _times_i(builder: _Builder, a: _Value) -> _Value:
-        swapped = pick_parts(builder, a, (1, 0))
-        return scale_parts(builder, swapped, real=-1, imag=1)
+        return scale_parts(builder, pick_parts(builder, a, (1, 0)), real=-1, imag=1)
 
-    @define(operator.add, takes=[real_lanes, real_lanes], returns=real_lanes)
-    @define(operator.add, takes=[single_lanes, single_lanes], returns=single_lanes)
-    @define(operator.add, takes=[lanes, lanes], returns=lanes)
-    def _add(builder: _Builder, a: _Value, b: _Value) -> _Value:
-        return builder.fadd(a, b)
-
-    @define(operator.sub, takes=[real_lanes, real_lanes], returns=real_lanes)
-    @define(operator.sub, takes=[single_lanes, single_lanes], returns=single_lanes)
-    @define(operator.sub, takes=[lanes, lanes], returns=lanes)
-    def _subtract(builder: _Builder, a: _Value, b: _Value) -> _Value:
-        return builder.fsub(a, b)
-
-    @define(operator.mul, takes=[single_lanes, single_lanes], returns=single_lanes)
-    @define(operator.mul, takes=[lanes, lanes], returns=lanes)
-    def _multiply(builder: _Builder, a: _Value, b: _Value) -> _Value:
-        return complex_product(builder, a, b, sign=1)
-
-    @define(times_conj, takes=[single_lanes, single_lanes], returns=single_lanes)
-    @define(times_conj, takes=[lanes, lanes], returns=lanes)
-    def _times_conj(builder: _Builder, a: _Value, b: _Value) -> _Value:
-        return complex_product(builder, a, b, sign=-1)
-
-    @define(real_part, takes=[lanes], returns=real_lanes)
-    def _real_part(builder: _Builder, a: _Value) -> _Value:
-        return pick_parts(builder, a, (0, 0))
-
-    @define(imag_part, takes=[lanes], returns=real_lanes)
-    def _imag_part(builder: _Builder, a: _Value) -> _Value:
-        return pick_parts(builder, a, (1, 1))
-
-    @define(operator.mul, takes=[real_lanes, lanes], returns=lanes)
-    @define(operator.mul, takes=[real_lanes, real_lanes], returns=real_lanes)
-    def _multiply_real(builder: _Builder, a: _Value, b: _Value) -> _Value:
-        return builder.fmul(a, b)
-
-    @define(operator.mul, takes=[types.float64, real_lanes], returns=real_lanes)
-    @define(operator.mul, takes=[types.float64, single_lanes], returns=single_lanes)
-    @define(operator.mul, takes=[types.float64, lanes], returns=lanes)
     def _scale(builder: _Builder, factor: _Value, a: _Value) -> _Value:
         factor = builder.fptrunc(factor, a.type.element)
         in_first_place = builder.insert_element(a.type(None), factor, ir.IntType(32)(0))
         everywhere = pick_reals(builder, in_first_place, in_first_place, [0] * REAL_WIDTH)
         return builder.fmul(everywhere, a)
 
-    @define(operator.mul, takes=[types.complex128, lanes], returns=lanes)
     def _scale_complex(builder: _Builder, factor: _Value, a: _Value) -> _Value:
         by_real = _scale(builder, builder.extract_value(factor, 0), a)
         by_imag = _scale(builder, builder.extract_value(factor, 1), _times_i(builder, a))
         return builder.fadd(by_real, by_imag)
 
-    @define(transposed, takes=[four_single_lanes], returns=four_single_lanes)
-    @define(transposed, takes=[four_lanes], returns=four_lanes)
     def _transposed(builder: _Builder, rows: _Value) -> _Value:
-        """Sorting the 16 numbers into even and odd places, twice, transposes them."""
+        """Transpose the 16 numbers by sorting them into even and odd places, twice."""
         a, b, c, d = numba.core.cgutils.unpack_tuple(builder, rows)
         even, odd = [0, 2, 4, 6], [1, 3, 5, 7]
         for _ in range(2):
@@ -301,6 +223,32 @@ def register(numba: ModuleType, ir: ModuleType) -> None:
                 pick_numbers(builder, c, d, odd),
             )
         return numba.core.cgutils.pack_array(builder, (a, b, c, d))
+
+    entry, instruction = [types.Array, types.Integer], ir.IRBuilder
+    define(load, entry, None, by=partial(instruction.load, align=4))
+    define(store, [*entry, LanesType], types.none, by=_store)
+    define(spread, entry, None, by=_spread)
+    for vector in (lanes, single_lanes, real_lanes):
+        define(operator.add, [vector, vector], vector, by=instruction.fadd)
+        define(operator.sub, [vector, vector], vector, by=instruction.fsub)
+        define(operator.mul, [types.float64, vector], vector, by=_scale)
+    for vector in (lanes, single_lanes):
+        define(conj, [vector], vector, by=partial(scale_parts, real=1, imag=-1))
+        define(times_i, [vector], vector, by=_times_i)
+        define(operator.mul, [vector, vector], vector, by=partial(complex_product, sign=1))
+        define(times_conj, [vector, vector], vector, by=partial(complex_product, sign=-1))
+        define(transposed, [types.UniTuple(vector, 4)], types.UniTuple(vector, 4), by=_transposed)
+    define(magnitude, [lanes], lanes, by=_magnitude)
+    define(inverted, [lanes], lanes, by=_inverted)
+    define(real_part, [lanes], real_lanes, by=partial(pick_parts, parts=(0, 0)))
+    define(imag_part, [lanes], real_lanes, by=partial(pick_parts, parts=(1, 1)))
+    define(operator.mul, [types.complex128, lanes], lanes, by=_scale_complex)
+    define(operator.mul, [real_lanes, lanes], lanes, by=instruction.fmul)
+    define(operator.mul, [real_lanes, real_lanes], real_lanes, by=instruction.fmul)
+    define(conj, [real_lanes], real_lanes, by=lambda builder, a: a)
+    define(magnitude, [real_lanes], real_lanes, by=partial(call_intrinsic, name="fabs"))
+    ones = doubles([1] * REAL_WIDTH)
+    define(inverted, [real_lanes], real_lanes, by=lambda builder, a: builder.fdiv(ones, a))
 
 
 def _matches(given: _NumbaType, wanted: _NumbaType) -> bool:

@@ -23,7 +23,7 @@ class Linker:
         self._calls: list[Call] = []
 
     def take_calls(self) -> list[Call]:
-        """Those in the code that has just been compiled. It cannot be loaded without them."""
+        """Return and forget the calls in the newly compiled code, which loading it must link."""
         calls, self._calls = self._calls, []
         return calls
 

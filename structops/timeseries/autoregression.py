@@ -1,5 +1,6 @@
 """Autoregressive models from autocovariances."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,24 +10,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
 from structops.linalg.condition import warn_if_ill_conditioned, warning_limit
-from structops.support.arrays import (
-    Array,
-    balancing_scale,
-    eps_of,
-    in_double,
-    in_precision,
-    largest,
-)
+from structops.support.arrays import Array, Shape, in_double, in_precision
 from structops.support.errors import check_option, ignoring_underflow, warn
 from structops.support.inputs import as_count, as_finite, as_vector
 from structops.support.items import named, warn_about_items
 from structops.timeseries.yule_walker import (
-    ASYMMETRY,
-    YuleWalkerFit,
-    fit_autoregression,
+    NO_FAULT,
+    YuleWalkerFits,
+    fit_autoregressions,
     not_a_covariance,
 )
-from structops.timeseries.yule_walker_batch import fit_in_lanes
 
 
 class Autoregression(NamedTuple):
@@ -61,7 +54,7 @@ def levinson_durbin(
     order : int, optional
         By default ``lags - 1``.
     axis : int, optional
-        With it, `acov` is a batch of scalar sequences whose lags run along this axis. So do `ar`
+        If given, `acov` is a batch of scalar sequences whose lags run along this axis. So do `ar`
         and `reflection`, and `variance` has the shape of the batch. Short sequences go through
         the vector lanes of every core, several at once.
     singular : {"raise", "warn"}
@@ -89,91 +82,45 @@ def levinson_durbin(
     """
     check_option(singular, "singular", ("raise", "warn"))
     acov = as_finite(acov, "acov")
-    with np.errstate(all="ignore"):
-        if axis is None:
-            return _fit_one(acov, order, singular)
-        return _fit_batch(acov, order, normalize_axis_index(axis, acov.ndim, "acov"), singular)
-
-
-def _checked_order(order: int | None, lags: int) -> int:
-    order = max(lags - 1, 0) if order is None else as_count(order, "order")
-    if order >= lags:
-        raise ValueError(f"order={order} needs {order + 1} lags, but acov has {lags}")
-    return order
+    if axis is None:
+        return _fit_one(acov, order, singular)
+    return _fit_batch(acov, order, normalize_axis_index(axis, acov.ndim, "acov"), singular)
 
 
 def _fit_one(acov: Array, order: int | None, singular: str) -> Autoregression:
-    scalar = acov.ndim != 3
+    is_scalar = acov.ndim != 3
     if acov.ndim == 2 and 1 not in acov.shape:
         raise ValueError(
             f"acov must be a vector; got shape {acov.shape}. For a batch, say which axis has the "
             "lags, as in axis=-1"
         )
-    blocks = as_vector(acov, "acov")[:, None, None] if scalar else acov
+    blocks = as_vector(acov, "acov")[:, None, None] if is_scalar else acov
     if not blocks.size or blocks.shape[1] != blocks.shape[2]:
         raise ValueError(f"acov must have shape (lags,) or (lags, p, p); got {acov.shape}")
-    blocks = blocks[: _checked_order(order, len(blocks)) + 1]
-    try:
-        fit = _fit(in_double(blocks), acov.dtype)
-    except LinAlgError as error:
-        if singular == "raise":
-            raise
-        warn(f"the model is NaN, because {error}", LinAlgWarning)
-        unknown = np.full_like(blocks, np.nan)
-        fit = YuleWalkerFit(forward=unknown, reflection=unknown[1:].copy(), pivots=unknown)
+    fits = _fit(blocks[None], order, singular, batch=())
+    ar, reflection, variance, condition, noise_floor, fault = (field[0] for field in fits)
 
-    warn_if_ill_conditioned(fit.condition, acov.dtype)
-    if fit.noise_floor:
+    if fault != NO_FAULT:
+        warn(f"the model is NaN, because {not_a_covariance(fault, len(variance))}", LinAlgWarning)
+    warn_if_ill_conditioned(condition, acov.dtype)
+    if noise_floor:
         warn(
             "the covariance matrix is ill-conditioned: its least eigenvalues are lost in rounding, "
-            f"so the model is that of the process plus white noise of {fit.noise_floor:.0e} times "
+            f"so the model is that of the process plus white noise of {noise_floor:.0e} times "
             "its variance",
             LinAlgWarning,
         )
-    ar = 0 - fit.forward[1:]  # Negation would print zeros as -0.
-    variance = (fit.pivots[-1] + fit.pivots[-1].conj().T) / 2
-    ar, reflection, variance = (in_precision(v, acov.dtype) for v in (ar, fit.reflection, variance))
-    if scalar:
+    if is_scalar:
         return Autoregression(ar[:, 0, 0], reflection[:, 0, 0], variance[0, 0].real)
     return Autoregression(ar, reflection, variance)
 
 
-def _fit(blocks: Array, dtype: np.dtype) -> YuleWalkerFit:
-    """The fit to blocks of any scale. They are in double precision, but were given as `dtype`."""
-    scale = balancing_scale(largest(blocks[0]), blocks.dtype)
-    c = blocks * scale
-    if largest(c[0] - c[0].conj().T) > ASYMMETRY * eps_of(dtype) * largest(c[0]):
-        raise not_a_covariance(f"acov[0] is not {'real' if len(c[0]) == 1 else 'Hermitian'}")
-    c[0] = (c[0] + c[0].conj().T) / 2
-    fit = fit_autoregression(c, dtype)
-    return fit._replace(pivots=fit.pivots / scale)
-
-
 def _fit_batch(acov: Array, order: int | None, axis: int, singular: str) -> Autoregression:
-    order = _checked_order(order, acov.shape[axis])
-    sequences = np.moveaxis(acov, axis, -1)[..., : order + 1]
-    batch = sequences.shape[:-1]
-    c = in_double(sequences).reshape(-1, order + 1)
-    fits = fit_in_lanes(c, acov.dtype)
-
-    has_failed = np.zeros(len(c), bool)
-    for place in np.flatnonzero(fits.condition == np.inf):
-        try:
-            fit = _fit(c[place, :, None, None], acov.dtype)
-        except LinAlgError as error:
-            if singular == "raise":
-                where = f"in {named(np.array([place]), batch)}, " if batch else ""
-                raise LinAlgError(f"{where}{error}") from None
-            has_failed[place] = True
-            for result in fits:
-                result[place] = np.nan
-            continue
-        fits.forward[place], fits.reflection[place] = fit.forward.ravel(), fit.reflection.ravel()
-        fits.variance[place], fits.condition[place] = fit.pivots[-1].real.item(), fit.condition
-        fits.noise_floor[place] = fit.noise_floor
-
+    sequences = np.moveaxis(acov, axis, -1)
+    batch, lags = sequences.shape[:-1], sequences.shape[-1]
+    fits = _fit(sequences.reshape(math.prod(batch), lags, 1, 1), order, singular, batch)
     faults = {
-        "acov is not positive definite{where}, so the model is NaN": has_failed,
+        "acov is not positive definite{where}, so the model is NaN": fits.fault != NO_FAULT,
         "the covariance matrix is so ill-conditioned{where} that the model is that of the process "
         "plus a trace of white noise": fits.noise_floor > 0,
         "the covariance matrix is ill-conditioned{where}, so few digits of the result can be "
@@ -181,8 +128,23 @@ def _fit_batch(acov: Array, order: int | None, axis: int, singular: str) -> Auto
     }
     warn_about_items({sentence: mask.reshape(batch) for sentence, mask in faults.items()}, batch)
     ar, reflection = (
-        np.moveaxis(in_precision(rows, acov.dtype).reshape(*batch, order), -1, axis)
-        for rows in (0 - fits.forward[:, 1:], np.ascontiguousarray(fits.reflection))
+        np.moveaxis(rows.reshape(*batch, rows.shape[1]), -1, axis)
+        for rows in (fits.ar, fits.reflection)
     )
-    variance = in_precision(fits.variance, acov.dtype).reshape(batch)
-    return Autoregression(ar, reflection, variance[()])
+    return Autoregression(ar, reflection, fits.variance.real.reshape(batch)[()])
+
+
+def _fit(blocks: Array, order: int | None, singular: str, batch: Shape) -> YuleWalkerFits:
+    """Fit models of this order to the flattened `batch`, and round them to its precision."""
+    _, lags, channels, _ = blocks.shape
+    order = max(lags - 1, 0) if order is None else as_count(order, "order")
+    if order >= lags:
+        raise ValueError(f"order={order} needs {order + 1} lags, but acov has {lags}")
+    with np.errstate(all="ignore"):
+        fits = fit_autoregressions(in_double(blocks[:, : order + 1]), blocks.dtype)
+        ar, reflection, variance = (in_precision(field, blocks.dtype) for field in fits[:3])
+    failed = np.flatnonzero(fits.fault != NO_FAULT)
+    if len(failed) and singular == "raise":
+        where = f"in {named(failed[:1], batch)}, " if batch else ""
+        raise LinAlgError(where + not_a_covariance(fits.fault[failed[0]], channels))
+    return fits._replace(ar=ar, reflection=reflection, variance=variance)

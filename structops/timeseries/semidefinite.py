@@ -10,19 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from structops.linalg.toeplitz.batches import Recursions
 from structops.support.arrays import Array
 
 # The rounding error of a prediction error is below this many eps times the filter's squared sum.
 _ROUNDING = 4
-
-
-class Semidefinite(NamedTuple):
-    """The fields of `BlockPredictors`, after a first axis for the matrices of a batch."""
-
-    forward: Array
-    reflection: Array
-    pivots: Array
-    is_covariance: Array  #: Where it is not, the other fields mean nothing.
 
 
 class _PredictionError(NamedTuple):
@@ -35,14 +27,15 @@ class _PredictionError(NamedTuple):
     is_semidefinite: Array
 
 
-def semidefinite_levinson(below: Array, eps: float) -> Semidefinite:
+def semidefinite_levinson(below: Array, eps: float) -> tuple[Recursions, Array]:
     """The predictors of the Hermitian matrices with the first block columns `below`.
 
-    Their diagonal entries are 1 or 0, and the others are known to `eps`.
+    The diagonal entries are 1 or 0, and the others are known to `eps`. A mask of the matrices that
+    are covariances comes second: the predictors of the others mean nothing.
     """
     count, n, p, _ = below.shape
     a = np.zeros_like(below)
-    b = np.zeros_like(below)  # It ends at the end of its buffer.
+    b = np.zeros_like(below)  # b ends at the end of its buffer.
     a[:, 0] = b[:, -1] = np.eye(p)
     reflection = np.zeros((count, n - 1, p, p), a.dtype)
     pivots = np.zeros_like(a)
@@ -59,7 +52,7 @@ def semidefinite_levinson(below: Array, eps: float) -> Semidefinite:
             np.abs(delta @ forward.null_space), np.abs(adjoint @ backward.null_space)
         ).max(axis=(1, 2))
         is_covariance &= unexplained <= np.sqrt(np.maximum(forward.noise, backward.noise))
-        delta[~is_covariance] = adjoint[~is_covariance] = 0  # So that those stay in range
+        delta[~is_covariance] = adjoint[~is_covariance] = 0  # Or the failed ones may overflow.
 
         alpha = backward.pseudo_inverse @ delta
         beta = forward.pseudo_inverse @ adjoint
@@ -72,7 +65,7 @@ def semidefinite_levinson(below: Array, eps: float) -> Semidefinite:
         is_covariance &= forward.is_semidefinite & backward.is_semidefinite
         reflection[:, m - 1] = alpha
         pivots[:, m] = forward.matrix
-    return Semidefinite(a, reflection, pivots, is_covariance)
+    return Recursions(a, reflection, pivots), is_covariance
 
 
 def _without_noise(error: Array, predictor: Array, eps: float) -> _PredictionError:

@@ -1,14 +1,29 @@
-"""Solving the Yule-Walker equations, for a covariance that is definite or only semidefinite."""
+"""Solving the Yule-Walker equations, for covariances that are definite or only semidefinite.
+
+Arrays have the axes (sequence, lag, channel, channel), so a single scalar sequence is a batch of
+one with blocks of 1 x 1. The work is on *correlations*, whose channels have unit variance. Their
+blocks are transposed, because the recursions solve for columns and a model acts on rows.
+
+Each sequence gets the first of these models that it admits:
+
+1. the model of the plain recursion, if every prediction error is positive beyond rounding;
+2. the model of least order that fits all the lags exactly, from `semidefinite`;
+3. the model of the process plus a *noise floor*, the least white noise that outweighs rounding.
+"""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from structops.fft.scrambled import padded_transform
+from structops.jit.lanes import width
 from structops.linalg import costs
 from structops.linalg.condition import SINGULAR, warning_limit
+from structops.linalg.toeplitz.batches import Recursions, durbin_many, estimate_conditions
 from structops.linalg.toeplitz.block_levinson import block_levinson
 from structops.linalg.toeplitz.block_schur import block_schur
 from structops.linalg.toeplitz.levinson import levinson
@@ -16,183 +31,221 @@ from structops.linalg.toeplitz.schur import schur
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.toeplitz import Toeplitz
 from structops.solvers.factorisations.catalogue import checked_inverse
-from structops.support.arrays import EPS, Array, eps_of, largest
+from structops.support.arrays import EPS, Array, eps_of
 from structops.support.errors import Breakdown
 from structops.timeseries.semidefinite import semidefinite_levinson
 
 # A model fits exactly if its backward error is at most this many eps.
 _EXACT = 1000
-# However large its coefficients, it must also give each correlation to within this.
+# However large its coefficients, an exact model must also give each correlation to within this.
 _CORRELATION_ERROR = 1e-4
-#: A lag-zero covariance may be unsymmetric by this many rounding errors.
-ASYMMETRY = 1000
+# A lag-zero covariance may be unsymmetric by this many rounding errors.
+_ASYMMETRY = 1000
 # Rounding moves the eigenvalues of a correlation matrix by less than this many eps times its norm.
 _ROUNDING = 16
-#: Each noise floor that is tried is this many times the one before.
-FLOOR_STEP = 4
+# Each noise floor that is tried is this many times the one before.
+_FLOOR_STEP = 4
+# Durbin's recursion is this share of the work of solving and checking a system
+# (benchmarks/thresholds.py).
+_DURBIN_SHARE = 1 / 3
 
-_Norms = TypeVar("_Norms", float, Array)
-
-
-class YuleWalkerFit(NamedTuple):
-    """An autoregressive model of p channels. Its arrays hold p x p matrices."""
-
-    forward: Array  #: The prediction error filter
-    reflection: Array
-    pivots: Array  #: The prediction error of each order
-    condition: float = 0.0  #: The covariance's condition number, where that is large and matters
-    noise_floor: float = 0.0  #: The share of white noise that had to be added to the process
+#: The values of `YuleWalkerFits.fault` that are not orders.
+NO_FAULT, NOT_HERMITIAN, NEGATIVE_VARIANCE = -1, -2, -3
 
 
-def fit_autoregression(c: Array, dtype: np.dtype) -> YuleWalkerFit:
-    """The fit to a covariance in double precision, whose entries were given as `dtype`."""
-    if (np.diagonal(c[0]).real < 0).any():
-        raise not_a_covariance("acov[0] is not positive")
-    try:
-        fit = _recursion(c)
-        errors = _relative_errors(fit.pivots)
-    except Breakdown:
-        errors = np.zeros(1)
-    failed = errors <= 1 / SINGULAR
-    if failed.any():
-        order = int(failed.argmax())
-        singular_fit = _singular_fit(c, dtype)
-        if singular_fit is None:
-            raise _indefinite(order)
-        return singular_fit
+class YuleWalkerFits(NamedTuple):
+    """Autoregressive models of p channels, with a first axis for the sequences."""
 
-    condition = _condition(c, fit.forward, float(errors.min()), dtype)
-    if condition > SINGULAR / len(c):  # Rounding may have left the errors of exact tones positive.
-        singular_fit = _exact_fit(c, EPS)
-        if singular_fit and not singular_fit.pivots[-1].any():
-            return singular_fit
-    return fit._replace(condition=condition)
+    ar: Array  #: The coefficients, as p x p matrices. This and the next two are NaN after a fault.
+    reflection: Array  #: The last coefficient of each order from 1 up
+    variance: Array  #: The covariance of the prediction error
+    condition: Array  #: The condition number of the correlations, where it is large and matters
+    noise_floor: Array  #: The share of white noise that had to be added to the process
+    #: For a sequence that is no covariance: what is wrong at lag 0, or else the first order whose
+    #: prediction error is not positive
+    fault: Array
 
 
-def _singular_fit(c: Array, dtype: np.dtype) -> YuleWalkerFit | None:
-    """The fit to a covariance that is singular as far as its precision can tell, if `c` is one."""
-    floor, noisy_fit = _fit_with_noise_floor(c, dtype)
-    if noisy_fit is None:
-        return None
-    return _exact_fit(c, eps_of(dtype)) or noisy_fit._replace(noise_floor=floor)
+def fit_autoregressions(acov: Array, dtype: np.dtype) -> YuleWalkerFits:
+    """Fit a model to each sequence. They are in double precision, but were given as `dtype`."""
+    count, n, p, _ = acov.shape
+    scales = _products_of_deviations(acov[:, 0])
+    c = acov.mT / scales[:, None]
+    asymmetry = (acov[:, 0] - acov[:, 0].conj().mT) / 2
+    c[:, 0] -= asymmetry.mT / scales
+    fault = np.full(count, NO_FAULT)
+    fault[(_variances(acov[:, 0]) < 0).any(axis=1)] = NEGATIVE_VARIANCE
+    fault[_largest(asymmetry) > _ASYMMETRY * eps_of(dtype) * _largest(acov[:, 0])] = NOT_HERMITIAN
+
+    in_lanes = count > 1 and p == 1 and _lanes_are_faster(c)
+    recur = _in_lanes if in_lanes else _one_by_one
+    models = recur(c)
+    errors = _least_errors(models.pivots)
+    is_positive = errors > 1 / SINGULAR
+    is_definite = is_positive.all(axis=1) & (fault == NO_FAULT)
+    # The Gohberg-Semencul formula bounds the norm of the inverse.
+    norms, filters = (np.abs(x).sum(axis=(1, 2, 3)) for x in (c, models.forward))
+    condition = np.where(is_definite, 2 * norms * filters**2 / errors[:, -1], 0)
+    _sharpen(condition, c, warning_limit(dtype), in_lanes)
+
+    # Rounding may have left the prediction errors of exact tones positive.
+    tones = np.flatnonzero(condition > SINGULAR / n)
+    condition[_fit_exactly(models, c, tones, EPS, errors_must_vanish=True)] = 0
+
+    noise_floor = np.zeros(count)
+    if not is_definite.all():
+        places = np.flatnonzero(~is_definite & (fault == NO_FAULT))
+        is_silent = ~c[places].any(axis=(1, 2, 3))  # Silent frames are common, and need no search.
+        for field in models:
+            field[places[is_silent]] = 0
+        places = places[~is_silent]
+        noise_floor[places] = _fit_with_noise_floors(models, c, places, recur, dtype)
+        failed = places[noise_floor[places] == 0]
+        fault[failed] = is_positive[failed].argmin(axis=1)
+        noise_floor[_fit_exactly(models, c, np.flatnonzero(noise_floor), eps_of(dtype))] = 0
+        for field in models:
+            field[fault != NO_FAULT] = np.nan
+
+    ar = 0 - models.forward[:, 1:].mT  # Negation would print zeros as -0.
+    reflection = models.reflection.mT.copy()
+    if p > 1:
+        in_units = (scales / _variances(scales)[:, None])[:, None]  # The ratios of the deviations
+        ar, reflection = ar * in_units, reflection * in_units
+    variance = (models.pivots[:, -1].mT + models.pivots[:, -1].conj()) / 2 * scales
+    return YuleWalkerFits(ar, reflection, variance, condition, noise_floor, fault)
 
 
-def _exact_fit(c: Array, eps: float) -> YuleWalkerFit | None:
-    """The model of least order, if the covariance is singular and one fits all its lags."""
-    fit = _semidefinite_recursion(c, eps)
-    return fit if fit and is_exact(*_yule_walker_errors(c, fit), eps) else None
+def not_a_covariance(fault: int, channels: int) -> str:
+    """The message for a sequence with this fault."""
+    if fault == NOT_HERMITIAN:
+        evidence = f"acov[0] is not {'real' if channels == 1 else 'Hermitian'}"
+    elif fault == NEGATIVE_VARIANCE:
+        evidence = "acov[0] is not positive"
+    else:
+        advice = f"; the highest order that it supports is {fault - 1}" if fault else ""
+        evidence = f"the prediction error of order {fault} is not positive{advice}"
+    return f"acov is not positive definite, so it is not a covariance: {evidence}"
 
 
-def is_exact(residual: Array | float, backward_error: Array | float, eps: float) -> Array:
-    """Whether a model fits all the lags of a correlation. Arrays give an answer for each."""
-    return np.logical_and(backward_error <= _EXACT * eps, residual <= _CORRELATION_ERROR)
+def _lanes_are_faster(c: Array) -> bool:
+    n = c.shape[1]
+    return _DURBIN_SHARE * costs.lane_group(c.dtype, n) / width(c) < costs.schur(c.dtype, n, 1)
 
 
-def noise_floors(dtype: np.dtype, norm: _Norms) -> tuple[float, _Norms]:
-    """The least and the most white noise that rounding can call for, given the matrix's norm."""
-    floor = max(eps_of(dtype), 2 / SINGULAR)
-    return floor, _ROUNDING * floor * norm
+def _in_lanes(c: Array) -> Recursions:
+    """Run Durbin's recursion on several scalar sequences at a time."""
+    return Recursions(*(field[..., None, None] for field in durbin_many(c[..., 0, 0])))
 
 
-def _fit_with_noise_floor(c: Array, dtype: np.dtype) -> tuple[float, YuleWalkerFit | None]:
-    """The least share of white noise that outweighs rounding, and the fit with that added."""
-    variances = _deviations(c) ** 2
-    norm = max(2 * np.abs(_correlations(c)).sum(axis=(0, 1)).max(), math.sqrt(len(c)))
-    floor, highest_floor = noise_floors(dtype, norm)
-    while floor <= highest_floor:
-        raised = c.copy()
-        raised[0] += floor * np.diag(variances)
+def _one_by_one(c: Array) -> Recursions:
+    """Run Levinson's recursion or Schur doubling, whichever is faster. A breakdown leaves zeros."""
+    _, n, p, _ = c.shape
+    models = Recursions(np.zeros_like(c), np.zeros_like(c[:, 1:]), np.zeros_like(c))
+    for place, t in enumerate(_diagonals(c)):
         with suppress(Breakdown):
-            fit = _recursion(raised)
-            if _relative_errors(fit.pivots).min() > floor / 2:
-                return floor, fit
-        floor *= FLOOR_STEP
-    return floor, None
+            if p == 1:
+                is_short = costs.levinson(c.dtype, n, 1) <= costs.schur(c.dtype, n, 1)
+                found = (levinson if is_short else schur)(t.ravel(), hermitian=True)[:4]
+            else:
+                is_short = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
+                found = (block_levinson if is_short else block_schur)(t)[:4]
+            forward, _, reflection, pivots = found
+            for field, values in zip(models, (forward, reflection, pivots)):
+                field[place] = values.reshape(-1, p, p)
+    return models
 
 
-def _semidefinite_recursion(c: Array, eps: float) -> YuleWalkerFit | None:
-    """The fit by the recursion that allows errors of zero, unless `c` is no covariance."""
-    result = semidefinite_levinson(_correlations(c).mT[None], eps)
-    if not result.is_covariance[0]:
-        return None
-    deviations = _deviations(c)
-    in_units = deviations[:, None] / deviations
-    return YuleWalkerFit(
-        forward=result.forward[0].mT * in_units,
-        reflection=result.reflection[0].mT * in_units,
-        pivots=result.pivots[0].mT * np.outer(deviations, deviations),
-    )
+def _sharpen(conditions: Array, c: Array, limit: float, in_lanes: bool) -> None:
+    """Replace each bound on a condition number that is above `limit` by an estimate."""
+    doubtful = np.flatnonzero(conditions > limit)
+    if in_lanes and len(doubtful):
+        columns = c[doubtful, :, 0, 0]
+        estimates = estimate_conditions(columns, columns.conj(), limit)
+        is_reliable = estimates <= SINGULAR / c.shape[1]
+        conditions[doubtful[is_reliable]] = estimates[is_reliable]
+        doubtful = doubtful[~is_reliable]
+    for place in doubtful:
+        matrix = Toeplitz(c[place].ravel()) if c.shape[2] == 1 else BlockToeplitz(c[place])
+        with suppress(LinAlgError):
+            conditions[place] = checked_inverse(matrix).estimated_condition()
 
 
-def _deviations(c: Array) -> Array:
-    """The standard deviation of each channel, or 1 for a silent one."""
-    variances = np.diagonal(c[0]).real
-    return np.sqrt(np.where(variances > 0, variances, 1))
+def _fit_with_noise_floors(
+    models: Recursions,
+    c: Array,
+    places: Array,
+    recur: Callable[[Array], Recursions],
+    dtype: np.dtype,
+) -> Array:
+    """Refit the sequences at `places` with noise floors. Return those, or 0 where none will do."""
+    _, n, p, _ = c.shape
+    floor = max(eps_of(dtype), 2 / SINGULAR)
+    norms = np.maximum(2 * np.abs(c[places]).sum(axis=(1, 3)).max(axis=1), math.sqrt(n))
+    highest_floors = _ROUNDING * floor * np.nan_to_num(norms, posinf=0)
+    floors = np.zeros(len(places))
+    while len(pending := np.flatnonzero((floors == 0) & (floor <= highest_floors))):
+        raised = c[places[pending]]
+        raised[:, 0] += floor * np.eye(p)
+        noisy = recur(raised)
+        is_definite = _least_errors(noisy.pivots).min(axis=1) > floor / 2
+        _adopt(models, places[pending], noisy, where=is_definite)
+        floors[pending[is_definite]] = floor
+        floor *= _FLOOR_STEP
+    return floors
 
 
-def _correlations(c: Array) -> Array:
-    """The covariance of the channels once each is scaled to unit variance."""
-    deviations = _deviations(c)
-    return c / np.outer(deviations, deviations)
+def _fit_exactly(
+    models: Recursions, c: Array, places: Array, eps: float, errors_must_vanish: bool = False
+) -> Array:
+    """Refit the sequences at `places` that a model fits exactly, and return their places."""
+    if not len(places):
+        return places
+    c, n = c[places], c.shape[1]
+    exact, is_exact = semidefinite_levinson(c, eps)
+    fourier = padded_transform((2 * n - 1,), c.dtype)
+    t, a = (fourier.forward(np.moveaxis(x, 1, -1)) for x in (_diagonals(c), exact.forward))
+    products = np.einsum("sijf,sjkf->sikf", t, a, order="C")
+    residuals = _largest(fourier.inverse(products, (2 * n - 1,), skip=n))  # Rows 1 to n - 1 of T a
+    sizes = math.sqrt(n) * np.abs(exact.forward).sum(axis=(1, 2)).max(axis=1)
+    is_exact &= (residuals <= _EXACT * eps * sizes) & (residuals <= _CORRELATION_ERROR)
+    if errors_must_vanish:
+        is_exact &= _largest(exact.pivots[:, -1]) == 0
+    _adopt(models, places, exact, where=is_exact)
+    return places[is_exact]
+
+
+def _adopt(models: Recursions, places: Array, candidates: Recursions, where: Array) -> None:
+    """Replace the models at `places` by those of the candidates that `where` selects."""
+    for field, values in zip(models, candidates):
+        field[places[where]] = values[where]
+
+
+def _least_errors(pivots: Array) -> Array:
+    """The least eigenvalue of each order's prediction error, relative to the error of order 0."""
+    if pivots.shape[2] == 1:
+        return pivots.real[:, :, 0, 0] / pivots.real[:, 0, 0]
+    relative = pivots / _products_of_deviations(pivots[:, 0])[:, None]
+    return np.linalg.eigvalsh(np.nan_to_num(relative, posinf=0, neginf=0))[..., 0]
+
+
+def _products_of_deviations(covariances: Array) -> Array:
+    """The outer product of the channels' standard deviations, with 1 for a silent channel."""
+    variances = _variances(covariances)
+    variances = np.where(variances > 0, variances, 1)
+    if variances.shape[1] == 1:
+        return variances[:, None]
+    return np.sqrt(variances[:, None]) * np.sqrt(variances[..., None])
+
+
+def _variances(covariances: Array) -> Array:
+    return covariances.diagonal(axis1=1, axis2=2).real
 
 
 def _diagonals(c: Array) -> Array:
-    """The blocks on the diagonals, transposed: the recursions solve for columns, not rows."""
-    return np.concatenate([c[:0:-1].conj(), c.mT])
+    """The blocks t[1 - n], ..., t[n - 1] of the Hermitian matrices with the first columns c."""
+    return np.concatenate([c[:, :0:-1].conj().mT, c], axis=1)
 
 
-def _yule_walker_errors(c: Array, fit: YuleWalkerFit) -> tuple[float, float]:
-    """The largest residual and the backward error, for channels of unit variance."""
-    deviations = _deviations(c)
-    columns = (fit.forward * deviations / deviations[:, None]).mT.reshape(-1, len(deviations))
-    residuals = (BlockToeplitz(_correlations(c).mT) @ columns)[len(deviations) :]
-    residual = largest(residuals)
-    return residual, residual / (math.sqrt(len(c)) * float(np.abs(columns).sum(axis=0).max()))
-
-
-def _recursion(c: Array) -> YuleWalkerFit:
-    """The fit by Levinson's recursion or by Schur doubling, whichever is faster."""
-    n, p = c.shape[:2]
-    if p == 1:
-        t = np.concatenate([c[:0:-1].conj(), c]).ravel()
-        quadratic = costs.levinson(c.dtype, n, 1) <= costs.schur(c.dtype, n, 1)
-        recursion = levinson if quadratic else schur
-        scalar = recursion(t, hermitian=True)
-        as_blocks = (slice(None), None, None)
-        return YuleWalkerFit(
-            scalar.forward[as_blocks], scalar.reflection[as_blocks], scalar.pivots[as_blocks]
-        )
-    quadratic = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
-    result = block_levinson(_diagonals(c)) if quadratic else block_schur(_diagonals(c))
-    return YuleWalkerFit(result.forward.mT, result.reflection.mT, result.pivots.mT)
-
-
-def _relative_errors(pivots: Array) -> Array:
-    """The least prediction error of each order, relative to the variances of the channels."""
-    deviations = _deviations(pivots)
-    relative = np.nan_to_num(pivots, posinf=0, neginf=0) / np.outer(deviations, deviations)
-    return relative.real.ravel() if len(deviations) == 1 else np.linalg.eigvalsh(relative)[:, 0]
-
-
-def _condition(c: Array, forward: Array, least: float, dtype: np.dtype) -> float:
-    """The correlations' condition number: a bound from the filter or, if high, an estimate."""
-    deviations = _deviations(c)
-    c = _correlations(c)
-    filter_size = np.abs(forward * deviations / deviations[:, None]).sum()
-    bound = float(2 * np.abs(c).sum() * filter_size**2 / least)
-    if bound <= warning_limit(dtype):
-        return bound
-    matrix = Toeplitz(c.ravel()) if len(deviations) == 1 else BlockToeplitz(c)
-    try:
-        return checked_inverse(matrix).estimated_condition()
-    except LinAlgError:
-        return bound
-
-
-def _indefinite(order: int) -> LinAlgError:
-    advice = f"; the highest order that it supports is {order - 1}" if order else ""
-    return not_a_covariance(f"the prediction error of order {order} is not positive{advice}")
-
-
-def not_a_covariance(evidence: str) -> LinAlgError:
-    return LinAlgError(f"acov is not positive definite, so it is not a covariance: {evidence}")
+def _largest(x: Array) -> Array:
+    """The largest magnitude in each item along the first axis."""
+    return np.abs(x).max(axis=tuple(range(1, x.ndim)), initial=0)

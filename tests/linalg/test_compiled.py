@@ -1,7 +1,6 @@
 """The compiled kernels: against NumPy, on both sides of their thresholds, and as machine code."""
 
 import itertools
-import platform
 import re
 
 import numba
@@ -126,25 +125,27 @@ def test_one_pass_declines_what_it_cannot_vouch_for(c):
     assert "one pass" not in so.solve(so.Toeplitz(c), [1, 2, 3]).reason
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="an older LLVM misses one loop")
 @both_fields
 @pytest.mark.parametrize(
-    "kernel", [levinson._raise_order, schur._take_steps, one_pass._recur, one_pass._recur_by_halves]
+    ("module", "name", "first_row", "run", "products"),
+    [
+        (levinson, "raise_order", None, lambda A: A.inv("levinson"), 4),
+        (one_pass, "raise_order", [4, 2, 1], lambda A: so.solve(A, np.ones(3)), 6),
+        (one_pass, "raise_order", None, lambda A: so.solve(A, np.ones(3)), 8),
+        (schur, "_take_steps", [4, 2, 1], lambda A: A.inv("schur"), 2),
+    ],
 )
-def test_the_recursions_are_vectorised(kernel, dtype):
-    A = so.Toeplitz(np.array([4, 1, 0.5], dtype))
-    unsymmetric = so.Toeplitz(np.array([4, 1], dtype), [4, 2])
-    so.solve(unsymmetric, np.ones(2)), unsymmetric.inv("schur")
-    so.solve(A, np.ones(3)), A.inv("levinson")
-    tupled = dtype == np.complex128
-    signatures = kernel.compiled().signatures
-    signature = next(s for s in signatures if isinstance(s[0], numba.types.UniTuple) == tupled)
+def test_the_recursions_are_vectorised(module, name, first_row, run, products, dtype, monkeypatch):
+    """The vectoriser's loop in LLVM's IR holds all the products of the inner loop, as vectors."""
+    kernel, calls = getattr(module, name), []
+    monkeypatch.setattr(module, name, lambda *given: calls.append(given) or kernel(*given))
+    run(so.Toeplitz(np.array([4, 1, 0.5], dtype), first_row))
+    signature = tuple(map(numba.typeof, calls[0]))
     fresh = numba.njit(signature, **compiler._OPTIONS)(kernel.__wrapped__)  # A cache has no text.
-    assembly = fresh.inspect_asm(signature)
-    wide = "[yz]mm" if "%ymm" in assembly or "%zmm" in assembly else "xmm"
-    packed = re.findall(rf"(?:mul|fn?m(?:add|sub)\d+)pd\b.*%{wide}", assembly)
-    assert len(packed) >= (8 if tupled else 2)  # Two multiplications, of four real ones or of one
+    loops = re.findall(r"^vector\.body.*?\n\n", fresh.inspect_llvm(signature), re.M | re.S)
+    counts = [len(re.findall(r"fmul [a-z ]*<(?:vscale x )?\d+ x double>", loop)) for loop in loops]
+    assert max(counts, default=0) >= products * (4 if dtype == np.complex128 else 1)
 
 
 def test_every_smooth_length_is_smooth():

@@ -1,6 +1,5 @@
 """Near-linear elimination with pivoting, the search for a shift, and the bars that show both."""
 
-import contextlib
 import gc
 import pickle
 import weakref
@@ -121,7 +120,7 @@ def test_a_refusal_lets_go_of_the_factors():
     inverse = weakref.ref(checked_inverse(A))
     gc.disable()
     try:
-        with contextlib.suppress(so.SingularMatrixError):
+        with pytest.raises(so.SingularMatrixError):
             so.solve(A, np.ones(3000))
         del A
         assert inverse() is None

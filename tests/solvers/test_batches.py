@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgWarning, toeplitz
 
 import structops as so
 from structops.api import toeplitz_batch
-from structops.timeseries import autoregression
+from structops.timeseries import yule_walker
 
 rng = np.random.default_rng(1)
 TYPES = [(float, float), ("f4", "f4"), (int, complex), ("c8", float)]
@@ -220,7 +220,8 @@ def test_levinson_durbin_along_an_axis(lags, dtype):
 def test_levinson_durbin_keeps_frames_and_silence_in_the_lanes(monkeypatch):
     acov = frames(60, 17)
     acov[7] = 0
-    monkeypatch.delattr(autoregression, "fit_autoregression")
+    monkeypatch.delattr(yule_walker, "_one_by_one")
+    monkeypatch.delattr(yule_walker, "checked_inverse")
     model = so.levinson_durbin(acov, axis=-1)
     assert not (model.ar[7].any() or model.reflection[7].any() or model.variance[7])
     for c, ar in zip(np.delete(acov, 7, 0), np.delete(model.ar, 7, 0)):
@@ -232,7 +233,8 @@ def test_frames_that_rounding_made_indefinite_stay_in_the_lanes(monkeypatch):
     acov = np.r_[frames(40, 13), np.cos(np.outer([0.5, 1, 2], np.arange(13)))].astype("f4")
     assert sum(np.linalg.eigvalsh(toeplitz(c).astype(float))[0] < 0 for c in acov) > 10
     singles = [so.levinson_durbin(c) for c in acov]
-    monkeypatch.delattr(autoregression, "fit_autoregression")
+    monkeypatch.delattr(yule_walker, "_one_by_one")
+    monkeypatch.delattr(yule_walker, "checked_inverse")
     with pytest.warns(LinAlgWarning, match="white noise"):
         model = so.levinson_durbin(acov, axis=1)
     assert not model.variance[-3:].any()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from structops.jit.compiler import kernel, reciprocal, subroutine
+from structops.jit.compiler import kernel, reciprocal, squared_size, subroutine
 from structops.jit.lanes import WIDTH, Lanes, conj, load, store, times_i
 from structops.jit.planes import get
 from structops.support.arrays import Array, ceil_divide
@@ -33,7 +33,7 @@ class Echelon(NamedTuple):
     """
 
     rows: Array
-    columns: Array  #: Those of the pivots, and then the others
+    columns: Array  #: The columns of the pivots, and then the others
     others: Array  #: The entries of the pivot rows in those other columns
     multiples: Array  #: For each step, the multiple for every row. The pivot row has its pivot
     row_sign: float  #: The determinant of the permutation of the rows
@@ -44,7 +44,7 @@ class Echelon(NamedTuple):
         return self.multiples[np.arange(len(self.rows)), self.rows]
 
     def solve(self, b: Array) -> Array:
-        """The steps on the columns of b, which is overwritten, for a matrix of independent rows."""
+        """Repeat the steps on the columns of b, overwriting it. The matrix has full row rank."""
         _replay(b, self.rows, self.multiples, False)
         return b[self.rows]
 
@@ -79,7 +79,7 @@ def _plus_multiple(total: Lanes, factor: complex, x: Lanes, i_times_x: Lanes) ->
 
 @kernel
 def _add_product(c: Array, a: Array, down: int, across: int, b: Array, sign: float) -> None:
-    """Entry (i, k) of the left factor is a[i * down + k * across]."""
+    """Add sign a b to c, where entry (i, k) of the left factor is a[i * down + k * across]."""
     count, width = c.shape
     whole = width - width % WIDTH
     for i0 in range(0, count, _TILE):
@@ -107,16 +107,11 @@ def _add_product(c: Array, a: Array, down: int, across: int, b: Array, sign: flo
             c[i, j] += sign * total
 
 
-@subroutine
-def _square(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
-
-
 @kernel
 def _eliminate(
     matrix: Array, squares: Array, tolerance: float, rows: Array, columns: Array, multiples: Array
 ) -> tuple[int, float, float]:
-    """The rank and both signs. Columns are exchanged in place, and rows only in `rows`.
+    """Eliminate in place, and return the rank and both signs. Rows are exchanged only in `rows`.
 
     The last two rows of the matrix are scratch space. `squares` is for the squared length of each
     row, as it is given and as it is left.
@@ -126,7 +121,7 @@ def _eliminate(
     for i in range(count):
         total = 0.0
         for j in range(stride):
-            total += _square(matrix[i, j])
+            total += squared_size(matrix[i, j])
         given[i] = left[i] = total
     negligible = tolerance * tolerance
     row_sign = column_sign = 1.0
@@ -140,8 +135,8 @@ def _eliminate(
         row = rows[place]
         column, most = k, 0.0
         for j in range(k, len(columns)):
-            if _square(matrix[row, j]) > most:
-                column, most = j, _square(matrix[row, j])
+            if squared_size(matrix[row, j]) > most:
+                column, most = j, squared_size(matrix[row, j])
 
         rows[place], rows[k] = rows[k], row
         columns[column], columns[k] = columns[k], columns[column]
@@ -183,7 +178,7 @@ def _eliminate(
 
 @kernel
 def _replay(b: Array, rows: Array, multiples: Array, transposed: bool) -> None:
-    """The steps on each column of b or, in reverse, their transposes."""
+    """Apply the recorded steps to each column of b or, in reverse order, their transposes."""
     count, width = b.shape
     for step in range(count):
         k = count - 1 - step if transposed else step

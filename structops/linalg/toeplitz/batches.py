@@ -1,8 +1,9 @@
 """Many small Toeplitz systems at once, one in each lane of the vector registers.
 
-The recursions are those of `one_pass` and `levinson`. A short recursion is too short to vectorise
-along its own entries, but every system takes the same steps, so a *group* of them can go together.
-Entry j of a vector of the group is then the `width` numbers from `j * width` on, one for each lane.
+A short recursion is too short to vectorise along its own entries, as `levinson` does. But every
+system takes the same steps, so a *group* of them can go together. Entry j of a vector of the group
+is then the `width` numbers from `j * width` on, one for each lane. The rows "`solve_toeplitz`, ...
+systems" of benchmarks/covariances.py need this second form of the recursion.
 
 Nothing here pivots. Each solution comes with a test of its backward error and a bound on the
 condition number, and the caller solves the systems that fail by a more stable method.
@@ -16,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from structops.fft.scrambled import padded_transform
-from structops.jit.compiler import kernel, subroutine
+from structops.jit.compiler import kernel, read_only, subroutine
 from structops.jit.lanes import REAL_WIDTH, conj, inverted, load, magnitude, store, width
 from structops.jit.planes import get, put
 from structops.linalg.condition import LEAST_OVERLAP
 from structops.linalg.system import ACCEPTED
+from structops.linalg.toeplitz.one_pass import GREATEST_SQUARE, LEAST_SQUARE, error_scale
 from structops.support.arrays import EPS, Array, ceil_divide, norms, probes
 from structops.support.memory import aligned_copy
 from structops.support.threads import for_slices
@@ -32,14 +34,12 @@ _PASSES = 4
 _SLICE_WORK = 2**20
 # Per unknown, moving a system into its lane and out is as much work as this many more unknowns.
 _MOVING_WORK = 24
-# Squares between these can be summed and multiplied without leaving the range of a double.
-_LEAST_SQUARE, _GREATEST_SQUARE = 1e-200, 1e200
 
 # A group's `report` is one more vector, with these entries for each lane.
 _RESIDUAL = 0  # The squared norm of y - T x
-_SOLUTION = 1  # That of x
-_DATA = 2  # That of y
-_COLUMN = 3  # That of the first column of T
+_SOLUTION = 1  # The squared norm of x
+_DATA = 2  # The squared norm of y
+_COLUMN = 3  # The squared norm of the first column of T
 _RAYLEIGH = 4  # The size of the Rayleigh quotient of T for a constant vector
 _BOUND = 5  # An upper bound on the condition number
 _GROWTH = 6  # Not zero if a reflection coefficient is above 1, which voids that bound
@@ -48,7 +48,7 @@ _REPORT_LENGTH = 8
 
 
 class Solutions(NamedTuple):
-    """What `solve_many` gives for each of many matrices."""
+    """The solutions for many matrices, and how far each can be trusted."""
 
     x: Array  #: In the shape of y
     accurate: Array  #: For each matrix, whether all its solutions have a backward error near eps
@@ -57,20 +57,20 @@ class Solutions(NamedTuple):
 
 
 class Recursions(NamedTuple):
-    """What Durbin's recursion gives for each of many covariances."""
+    """The results of Durbin's recursion, with a first axis for the covariances."""
 
     forward: Array  #: The prediction error filter, whose first entry is 1
-    reflection: Array
+    reflection: Array  #: The reflection coefficient of each order from 1 up
     pivots: Array  #: The prediction error of each order
 
 
 def solve_many(c: Array, r: Array, y: Array) -> Solutions:
     """Solve with the matrix whose first column and row are c[i] and r[i], for the rows of y[i].
 
-    All three are of one type, in double precision.
+    c, r and y are of one type, in double precision.
     """
     count, columns, n = y.shape
-    c, r, rows = (_flat(array) for array in (c, r, y))
+    c, r, rows = (read_only(array) for array in (c, r, y))
     x = np.empty(y.shape, y.dtype)
     accurate = np.empty((count, columns), bool)
     condition = np.empty((count, columns))
@@ -88,7 +88,7 @@ def solve_many(c: Array, r: Array, y: Array) -> Solutions:
 def estimate_conditions(c: Array, r: Array, limit: float) -> Array:
     """The condition number of each matrix, or infinity where the recursion cannot find it.
 
-    As in `algorithms.condition`, a value below `limit` may be only a bound, from one solve for a
+    As in `linalg.condition`, a value below `limit` may be only a bound, from one solve for a
     random vector. A larger one is measured by a second solve, with the adjoint.
     """
     count, n = c.shape
@@ -111,9 +111,13 @@ def estimate_conditions(c: Array, r: Array, limit: float) -> Array:
 
 
 def durbin_many(acov: Array) -> Recursions:
-    """The predictors of the Hermitian matrices whose first columns are the rows of `acov`."""
+    """The predictors of the Hermitian matrices whose first columns are the rows of `acov`.
+
+    Durbin's recursion has a kernel of its own because it needs only one of the three vectors that
+    `_levinson` updates. benchmarks/thresholds.py compares the two.
+    """
     count, n = acov.shape
-    flat = _flat(acov)
+    flat = read_only(acov)
     forward, reflection, pivots = np.empty((3, count, n), acov.dtype)
     results = forward.ravel(), reflection.ravel(), pivots.ravel()
 
@@ -122,14 +126,7 @@ def durbin_many(acov: Array) -> Recursions:
         _durbin_groups(flat, *results, n, part.start, part.stop, *workspace)
 
     _in_slices(recur, count, n)
-    return Recursions(forward, reflection[:, 1:], pivots.real)
-
-
-def _flat(x: Array) -> Array:
-    """x as one contiguous, read-only vector. A writable one would compile each kernel twice."""
-    flat = np.ascontiguousarray(x).reshape(-1)
-    flat.setflags(write=False)
-    return flat
+    return Recursions(forward, reflection[:, 1:], pivots)
 
 
 def _workspace(dtype: np.dtype, *lengths: int) -> list[Array]:
@@ -169,6 +166,8 @@ def _solve_groups(
     """Solve for the `rows` from `start` to `stop`. Each matrix serves `columns` of them in turn.
 
     A lane is written out as soon as it passes, so its result does not depend on its neighbours.
+    The refinement is compiled here, not left to `linalg.refinement`, because each system has its
+    own matrix, and a group must be corrected while it is still in the lanes and in cache.
     """
     lanes = width(x)
     for first in range(start, stop, lanes):
@@ -213,8 +212,7 @@ def _solve_groups(
 def _levinson(t: Array, y: Array, x: Array, predictors: Array, report: Array, n: int) -> None:
     """Solve T x = y by Levinson's recursion, in the notation of `levinson`.
 
-    `predictors` holds a from its start and b up to its end. Each order also adds mu b to x, where
-    mu e is the part of the next entry of y that the shorter x has not `predicted`.
+    `predictors` holds a from its start and b up to its end.
 
     The report gets 1 / |e| in place of the bound, which `_measure` completes. The lanes cannot
     branch, so the growth sums |margin| - margin, which is zero unless margin = 1 - |alpha| < 0.
@@ -264,13 +262,13 @@ def _levinson(t: Array, y: Array, x: Array, predictors: Array, report: Array, n:
 
 @subroutine
 def _subtract_product(t: Array, y: Array, x: Array, residual: Array, n: int) -> None:
-    """y - T x. Four rows at a time share their loads of x, and the last row may be repeated."""
+    """Store y - T x. Four rows at a time share their loads of x; the last may be repeated."""
     lanes = width(x)
     last = (n - 1) * lanes
     for i0 in range(0, n * lanes, 4 * lanes):
         i1, i2, i3 = min(i0 + lanes, last), min(i0 + 2 * lanes, last), min(i0 + 3 * lanes, last)
         r0, r1, r2, r3 = load(y, i0), load(y, i1), load(y, i2), load(y, i3)
-        start, step = (0, lanes) if i0 % (8 * lanes) else (last, -lanes)  # To and fro, as above
+        start, step = (0, lanes) if i0 % (8 * lanes) else (last, -lanes)  # As in `_levinson`
         for count in range(n):
             j = start + count * step
             x_j = load(x, j)
@@ -315,19 +313,17 @@ def _measure(
 
 @subroutine
 def _is_accurate(report: Array, lane: int, y: Array, n: int) -> bool:
-    """Whether the backward error is small. A column and a Rayleigh quotient bound ||T||."""
+    """Whether the solution in this lane has a backward error near eps."""
     lanes = width(y)
-    residual_squares = get(report, _RESIDUAL * lanes + lane).real
+    residual = get(report, _RESIDUAL * lanes + lane).real
     x_squares = get(report, _SOLUTION * lanes + lane).real
     y_squares = get(report, _DATA * lanes + lane).real
     column = get(report, _COLUMN * lanes + lane).real
-    least, total = min(x_squares, y_squares, column), x_squares + y_squares + column
-    if least > _LEAST_SQUARE and total < _GREATEST_SQUARE:
-        norm = max(math.sqrt(column), get(report, _RAYLEIGH * lanes + lane).real)
-        scale = norm * math.sqrt(x_squares) + math.sqrt(y_squares)
-        return math.sqrt(residual_squares) <= ACCEPTED * EPS * scale
-    # The squares are out of range, so only x = 0 for y = 0 can be vouched for.
-    is_zero = x_squares == 0 and _LEAST_SQUARE < column < _GREATEST_SQUARE
+    rayleigh = get(report, _RAYLEIGH * lanes + lane).real
+    if math.sqrt(residual) <= ACCEPTED * EPS * error_scale(x_squares, y_squares, column, rayleigh):
+        return True
+    # x = 0 for y = 0 is exact, although its squares are out of range.
+    is_zero = x_squares == 0 and LEAST_SQUARE < column < GREATEST_SQUARE
     for j in range(n):
         is_zero &= get(y, j * lanes + lane) == 0
     return is_zero
