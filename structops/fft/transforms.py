@@ -7,7 +7,6 @@ are for multiplying with each other, so each transform keeps them in the order t
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.fft
@@ -22,12 +21,9 @@ from structops.support.threads import for_slices, workers
 CACHE_POINTS = 2**15
 # Below this many points, waking a second thread costs more than it saves.
 THREAD_POINTS = 2**16
-# From this length on, one 1-D transform is slower than the two passes of a `LongTransform`.
+#: From this length on, a 1-D transform leaves the cache. SciPy's then takes twice as long as the
+#: compiled one.
 LONG_LENGTH = 2**18
-# The columns of a `LongTransform` are at most this long, so that many fit in cache together.
-_COLUMN_LENGTH = 128
-# With columns shorter than this, the rows are still too long for the cache, and nothing is gained.
-_SHORTEST_COLUMN = 16
 # SciPy keeps this many plans for each kind of transform, whatever their size.
 _SCIPY_PLANS = 16
 # Plans for lengths below this are too small to keep count of.
@@ -42,11 +38,10 @@ _KEPT_PLAN_BYTES = 128 * MEBIBYTE
 
 @lru_cache(maxsize=4096)  # Entries are of one size, under 1 MiB in all.
 def fast_length(n: int) -> int:
-    """A length of at least `n` with small prime factors only."""
+    """A length of at least `n` with small prime factors only. It is even, unless it is 1."""
     if n <= 1:
         return 1
-    unit = 2 if n < LONG_LENGTH else _COLUMN_LENGTH
-    return unit * scipy.fft.next_fast_len(ceil_divide(n, unit), real=True)
+    return 2 * scipy.fft.next_fast_len(ceil_divide(n, 2), real=True)
 
 
 def is_fast(n: int) -> bool:
@@ -55,7 +50,7 @@ def is_fast(n: int) -> bool:
 
 
 def _threaded(function: Callable[..., Array], x: Array, *args: object, **options: object) -> Array:
-    """A function of `scipy.fft`, on all threads if x is large."""
+    """Call a function of `scipy.fft`, on all threads if x is large."""
     if x.size < THREAD_POINTS:
         return function(x, *args, workers=1, **options)
     with forks_postponed():  # A fork stops SciPy's threads, and a call in progress fails or hangs.
@@ -86,7 +81,7 @@ def _make_room_for_plans(lengths: Shape) -> None:
 
 
 def _displace_plans() -> None:
-    """SciPy has no call that drops its plans, but tiny ones displace them in a millisecond."""
+    """Push SciPy's plans out with tiny ones, in a millisecond. It has no call to drop them."""
     for dtype in (np.float32, np.float64):
         for n in range(2, 2 + _SCIPY_PLANS):
             x = np.zeros(n, dtype)
@@ -119,7 +114,7 @@ class Transform:
 
     def forward(self, x: Array) -> Array:
         """The spectrum of `x`, which is left as it is."""
-        return self._forward_rest(self._forward_first(x), slice(None))
+        return self._forward_rest(self._forward_first(x))
 
     def forward_from(self, x: Array, row: int) -> Array:
         """The spectrum of one n-D array that begins at `row` of its first axis and wraps around."""
@@ -129,18 +124,18 @@ class Transform:
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
         """The leading `shape` of the signal, from column `skip` on. It overwrites `spectrum`."""
-        half = self._inverse_rest(spectrum, slice(None), shape)
+        half = self._inverse_rest(spectrum, shape)
         return self._inverse_first(half, shape)[..., skip:]
 
     def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
-        """`inverse(forward(x) * gain, shape)`, in slabs that stay in cache in between."""
+        """Compute `inverse(forward(x) * gain, shape)`, in slabs that stay in cache in between."""
         half = self._forward_first(x)
         if self._axis == -1 or half.size < THREAD_POINTS:
-            spectrum = self._forward_rest(half, slice(None))
+            spectrum = self._forward_rest(half)
             spectrum *= gain
             return self.inverse(spectrum, shape)
 
-        rest = self._rest_shape(shape)
+        rest = shape[1:]
         batch = half.shape[: self._axis]
         count = half.shape[self._axis]
         in_place = rest == half.shape[self._axis + 1 :]
@@ -148,9 +143,9 @@ class Transform:
 
         def filter_slab(part: slice) -> None:
             slab = (..., part) + (slice(None),) * len(rest)
-            spectrum = self._forward_rest(half[slab], part)
+            spectrum = self._forward_rest(half[slab])
             spectrum *= gain[part]
-            out[slab] = self._inverse_rest(spectrum, part, shape)
+            out[slab] = self._inverse_rest(spectrum, shape)
 
         points_per_row = math.prod(batch) * gain[0].size
         for_slices(filter_slab, count, step=max(1, CACHE_POINTS // points_per_row))
@@ -159,7 +154,7 @@ class Transform:
     def multiply(self, left: Array, right: Array) -> Array:
         """The matrix product over the first two axes of two 1-D spectra, at every frequency.
 
-        It is the spectrum of the product of two matrix polynomials (Bitmead and Anderson, Lemma 9).
+        This gives the spectrum of a product of matrix polynomials (Bitmead and Anderson, Lemma 9).
         """
         out = left[:, :1] * right[:1]
         for k in range(1, len(right)):
@@ -167,8 +162,8 @@ class Transform:
         return out
 
     def unpaired(self) -> Index:
-        """Where the spectrum of real data holds both of each conjugate pair, not just one."""
-        # That is frequency 0 of the halved axis and, if its length is even, the last frequency.
+        """The index of the part of a real signal's spectrum that holds both of a conjugate pair."""
+        # The part is frequency 0 of the halved axis and, if its length is even, the last frequency.
         step = self._length // 2 if self._length % 2 == 0 else self._length
         later_axes = (slice(None),) * (-1 - self._axis)
         return (..., slice(0, None, step), *later_axes)
@@ -180,159 +175,46 @@ class Transform:
         return float(values.sum())
 
     def frequencies(self) -> list[Array]:
-        """For each axis, the frequency of every entry of a spectrum, in turns per sample."""
-        counts = (self._count(), *self.lengths[1:])
+        """The frequencies of the entries of a spectrum along each axis, in turns per sample."""
+        counts = (self._length // 2 + 1 if self.real else self._length, *self.lengths[1:])
         indices = np.ix_(*(np.arange(count) for count in counts))
         return [k / n for k, n in zip(indices, self.lengths)]
 
-    def _count(self) -> int:
-        """The number of frequencies that a spectrum holds along the first axis."""
-        return self._length // 2 + 1 if self.real else self._length
-
-    def _make_room(self) -> None:
-        if self._has_large_plans:
-            _make_room_for_plans(self._planned_lengths())
-
-    def _planned_lengths(self) -> Shape:
-        """The lengths of the transforms that SciPy is asked for."""
-        return self.lengths
-
     def _forward_first(self, x: Array) -> Array:
-        self._make_room()
+        if self._has_large_plans:
+            _make_room_for_plans(self.lengths)
         forward = scipy.fft.rfft if self.real else scipy.fft.fft
         return _threaded(forward, x, self._length, self._axis)
 
     def _inverse_first(self, x: Array, shape: Shape) -> Array:
-        self._make_room()
+        if self._has_large_plans:
+            _make_room_for_plans(self.lengths)
         inverse = scipy.fft.irfft if self.real else scipy.fft.ifft
         x = _threaded(inverse, x, self._length, self._axis, overwrite_x=True)
         return x[corner(shape)]
 
-    def _forward_rest(self, x: Array, part: slice) -> Array:
-        """Transform the other axes of the slab `part` of the first one."""
+    def _forward_rest(self, x: Array) -> Array:
+        """Transform all the axes but the first."""
         for axis in range(self._axis + 1, 0):
             x = _threaded(scipy.fft.fft, x, self.lengths[axis], axis, overwrite_x=True)
         return x
 
-    def _inverse_rest(self, x: Array, part: slice, shape: Shape) -> Array:
+    def _inverse_rest(self, x: Array, shape: Shape) -> Array:
         for axis in range(-1, self._axis, -1):
             x = _threaded(scipy.fft.ifft, x, None, axis, overwrite_x=True)
             x = x[corner(shape[axis:])]
         return x
 
-    def _rest_shape(self, shape: Shape) -> Shape:
-        return shape[1:]
 
-
-class LongTransform(Transform):
-    """A 1-D transform too long for the cache, taken on the signal folded into a matrix.
-
-    Transform the columns, multiply by twiddle factors, transform the rows (Bailey, "FFTs in
-    external or hierarchical memory", 1990). Both passes are many short transforms, which use
-    vector instructions and threads. Convolution has no need of the final transposition.
-    """
-
-    def __init__(self, length: int, real: bool) -> None:
-        super().__init__((length,), real)
-        self._axis = -2
-        self._length = _column_length(length)
-        self._width = length // self._length
-        self._twiddles: dict[np.dtype, Array] = {}
-
-    def _twiddle(self, dtype: np.dtype) -> Array:
-        """exp(-2 pi i row column / length), as products of two small tables."""
-        if dtype not in self._twiddles:
-            rows = np.arange(self._count())[:, None]
-            step = math.isqrt(self._width) + 1
-            turn = -2j * np.arccos(np.longdouble(-1)) / self.lengths[0]
-            wide = np.promote_types(dtype, np.complex128)
-            phases = turn * rows * np.arange(step)
-            fine = np.exp(phases).astype(wide)
-            coarse = np.exp(phases * step).astype(wide)
-            table = (coarse[:, :, None] * fine[:, None, :]).reshape(len(rows), -1)
-            self._twiddles[dtype] = table[:, : self._width].astype(dtype, copy=False)
-        return self._twiddles[dtype]
-
-    def forward(self, x: Array) -> Array:
-        half = self._forward_first(x)
-
-        def transform_rows(part: slice) -> None:
-            rows = half[..., part, :]
-            _store(rows, self._forward_rest(rows, part))
-
-        for_slices(transform_rows, half.shape[-2], step=_rows_in_cache(half))
-        return half
-
-    def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
-        def transform_rows(part: slice) -> None:
-            rows = spectrum[..., part, :]
-            _store(rows, self._inverse_rest(rows, part, shape))
-
-        for_slices(transform_rows, spectrum.shape[-2], step=_rows_in_cache(spectrum))
-        return self._inverse_first(spectrum, shape)[..., skip:]
-
-    def frequencies(self) -> list[Array]:
-        rows, columns = np.ix_(np.arange(self._count()), np.arange(self._width))
-        return [(rows + self._length * columns) / self.lengths[0]]
-
-    def _planned_lengths(self) -> Shape:
-        return self._length, self._width
-
-    def _forward_first(self, x: Array) -> Array:
-        padded = np.zeros((*x.shape[:-1], self.lengths[0]), x.dtype)
-        padded[..., : x.shape[-1]] = x
-        return super()._forward_first(padded.reshape(*x.shape[:-1], self._length, self._width))
-
-    def _inverse_first(self, x: Array, shape: Shape) -> Array:
-        matrix = super()._inverse_first(x, shape=())
-        return matrix.reshape(*x.shape[:-2], -1)[..., : shape[0]]
-
-    def _forward_rest(self, x: Array, part: slice) -> Array:
-        x *= self._twiddle(x.dtype)[part]
-        return scipy.fft.fft(x, overwrite_x=True, workers=1)
-
-    def _inverse_rest(self, x: Array, part: slice, shape: Shape) -> Array:
-        x = scipy.fft.ifft(x, overwrite_x=True, workers=1)
-        x *= self._twiddle(x.dtype)[part].conj()
-        return x
-
-    def _rest_shape(self, shape: Shape) -> Shape:
-        return (self._width,)
-
-
-def _store(target: Array, result: Array) -> None:
-    """Put in place a result that `overwrite_x` may or may not have left there."""
-    if not np.may_share_memory(target, result):
-        target[...] = result
-
-
-def _rows_in_cache(matrices: Array) -> int:
-    """How many rows, of all the matrices in a stack together, stay in cache."""
-    return max(1, CACHE_POINTS // matrices[..., 0, :].size)
-
-
-def _column_length(length: int) -> int:
-    """The largest divisor of `length` that is short enough for a column."""
-    return next(k for k in range(_COLUMN_LENGTH, 0, -1) if length % k == 0)
-
-
-# Long transforms hold twiddle factors as large as a signal, so they live only while in use.
-_long_transforms: WeakValueDictionary[tuple[int, bool], Transform] = WeakValueDictionary()
-# Plain ones hold no arrays, so their number bounds their bytes.
-_plain_transform = lru_cache(maxsize=256)(Transform)
-
-
+@lru_cache(maxsize=256)  # A transform holds no arrays, so their number bounds their bytes.
 def transform(lengths: Shape, real: bool) -> Transform:
-    """The fastest transform of exactly these lengths."""
+    """SciPy's transform of exactly these lengths. `scrambled` offers faster, compiled ones."""
     retain_freed_memory()
-    n = lengths[0]
-    if len(lengths) > 1 or n < LONG_LENGTH or _column_length(n) < _SHORTEST_COLUMN:
-        return _plain_transform(lengths, real)
-    return _long_transforms.setdefault((n, real), LongTransform(n, real))
+    return Transform(lengths, real)
 
 
 def map_rows(apply: RowMap, x: Array, shape: Shape, points: int) -> Array:
-    """`apply(x)`, a few rows at a time on all threads.
+    """Compute `apply(x)`, a few rows at a time on all threads.
 
     Each row gives a result of the given `shape` and needs `points` points of working space.
     """

@@ -5,11 +5,14 @@ import threading
 import numpy as np
 import pytest
 import reference
+import scipy.linalg
 import scipy.signal
 from reference import DTYPES, assert_close, eps, random, wide
 
 import structops as so
 from structops.fft import convolver, transforms
+from structops.fft.stencil import Stencil
+from structops.linalg.banded.edges import EdgeCorrectedCirculant
 from structops.support import threads
 
 rng = np.random.default_rng(0)
@@ -50,8 +53,7 @@ def test_long_transforms(n, dtype, workers):
     spectrum = np.fft.fft(wide(c))
     with so.set_workers(workers):
         C = so.Circulant(c)
-        long = isinstance(C._diagonalised.fourier, transforms.LongTransform)
-        assert long == (n >= transforms.LONG_LENGTH and n % 7 == 0)
+        assert (type(C._diagonalised.fourier) is transforms.Transform) == (n % 7 == 0)
         assert_close(C @ x, np.fft.ifft(spectrum * np.fft.fft(wide(x))), 10 * eps(dtype))
         assert_close(C.inv() @ x, np.fft.ifft(np.fft.fft(wide(x)) / spectrum), 10 * eps(dtype))
         assert_close(C.slogdet()[1], np.log(np.abs(spectrum)).sum(), 10 * eps(dtype))
@@ -141,3 +143,15 @@ def test_the_gram_matrix_of_a_truncated_convolution(n, taps, mode, center, trunc
     kept = np.zeros(n + taps - 1)
     kept[first : n if mode == "valid" else first + n] = 1
     assert_close(gram @ x, np.correlate(kept * np.convolve(x, kernel), kernel, "valid"), 1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("n", [transforms.LONG_LENGTH - 1, transforms.LONG_LENGTH + 1])
+def test_the_edge_correction_by_either_transform(n, dtype):
+    band, b = np.r_[8, random(rng, 2, dtype)], random(rng, (2, n), dtype)
+    stencil = Stencil(np.r_[band[:0:-1].conj(), band], (2,))
+    model = scipy.linalg.toeplitz(np.r_[band, np.zeros(7)])
+    inverse = EdgeCorrectedCirculant(stencil, model, width=2, n=n)
+    assert (type(inverse.fourier) is transforms.Transform) == (n < transforms.LONG_LENGTH)
+    expected = scipy.linalg.solveh_banded(np.tile(band[:, None], n), b.T, lower=True).T
+    assert_close(inverse.solve(b), expected, 10 * eps(dtype))

@@ -8,14 +8,16 @@ it solves with N, and by the Woodbury identity
     (C + E K F^T)^-1 = C^-1 - C^-1 E (I + K F^T C^-1 E)^-1 K F^T C^-1.
 
 A. K. Jain, "Fast inversion of banded Toeplitz matrices by circular decompositions", IEEE Trans.
-Acoust. Speech Signal Process. 26 (1978). For w edge rows it takes O(n log n + w^3) time.
+Acoust. Speech Signal Process. 26 (1978). For w edge rows it takes O(n log n + w^3) time. The
+same holds if C is skew-circulant, as it is under the compiled transform of real data.
 """
 
 import numpy as np
 
 from structops.fft.convolver import apply_gain
+from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
-from structops.fft.transforms import fast_length, transform
+from structops.fft.transforms import LONG_LENGTH, fast_length, transform
 from structops.support.arrays import Array, by_parts
 from structops.support.errors import Breakdown
 
@@ -32,10 +34,13 @@ class EdgeCorrectedCirculant:
 
     def __init__(self, stencil: Stencil, model: Array, width: int, n: int) -> None:
         self.size = n
-        length = fast_length(n)
         reach = stencil.reach[0]
         self.real = stencil.taps.dtype.kind == "f"
-        self.fourier = transform((length,), self.real)
+        if n < LONG_LENGTH:  # SciPy's transform wastes less on padding, and needs no compiling.
+            self.fourier = transform((fast_length(n),), self.real)
+        else:
+            self.fourier = padded_transform((n,), stencil.taps.dtype)
+        (length,) = self.fourier.lengths
         symbol = stencil.spectrum(self.fourier).real
         if not symbol.min() * LARGEST_CONDITION > symbol.max():
             raise Breakdown("the kernel's spectrum all but vanishes")
@@ -48,11 +53,16 @@ class EdgeCorrectedCirculant:
         gap = np.arange(n, length) if length - n <= 2 * reach else np.r_[n : n + reach, -reach:0]
         self.columns = np.concatenate([self.rows, gap % length])
 
+        def entries(first_column: Array, rows: Array, columns: Array) -> Array:
+            lags = rows[:, None] - columns
+            values = first_column[lags]
+            return np.where(lags < 0, -values, values) if self.fourier.wrap < 0 else values
+
         # K takes the entries of C out of the edge rows, and puts those of N in.
-        change = -stencil.wrapped((length,))[self.rows[:, None] - self.columns]
+        change = -entries(stencil.wrapped((length,), self.fourier.wrap), self.rows, self.columns)
         change[:, : len(ends)] += model[np.ix_(ends, ends)]
         inverse = self.fourier.inverse(self.gain.astype(complex), (length,))  # C^-1's first column
-        capacitance = np.eye(len(ends)) + change @ inverse[self.columns[:, None] - self.rows]
+        capacitance = np.eye(len(ends)) + change @ entries(inverse, self.columns, self.rows)
         try:
             self.correction = np.linalg.solve(capacitance, change).T
         except np.linalg.LinAlgError:
