@@ -208,7 +208,7 @@ class _Arguments:
         return self.result(np.zeros((*y.shape[:2], c.shape[1]), y.dtype))
 
     def item_of(self, place: int) -> str:
-        """In words, the first item of the batch that has this matrix."""
+        """Name the first item of the batch that has the matrix at `place`."""
         index = np.unravel_index(place, self.matrix_shape)
         return named(np.array([np.ravel_multi_index(index, self.batch_shape)]), self.batch_shape)
 
@@ -216,7 +216,7 @@ class _Arguments:
 def _as_arrays(
     c_or_cr: ColumnAndRow, data: ArrayLike, name: str, check_finite: bool
 ) -> tuple[Array, Array, Array]:
-    """c, r and the data, in one type of double precision."""
+    """Check c, r and the data, and convert them to one type of double precision."""
     given = {name: data}
     if not isinstance(c_or_cr, tuple):
         given["c"] = c_or_cr
@@ -239,7 +239,7 @@ def _as_arrays(
 
 
 def _broadcast(*shapes: Shape) -> Shape:
-    """`np.broadcast_shapes`, which is skipped for equal shapes: it costs as much as a solve."""
+    """Broadcast the shapes. Equal ones skip NumPy's function, which costs as much as a solve."""
     return shapes[0] if len(set(shapes)) == 1 else np.broadcast_shapes(*shapes)
 
 
@@ -330,7 +330,7 @@ def _zero_eigenvalues(
 ) -> Array:
     """A mask of the eigenvalues that count as zero.
 
-    With `singular="raise"` any of those is an error, and one that is nearly zero gets a warning.
+    With `singular="raise"` a zero eigenvalue is an error, and a nearly zero one gets a warning.
     """
     sizes = np.abs(eigenvalues).reshape(*c_shape[:-1], -1)
     peaks = sizes.max(axis=-1, keepdims=True)

@@ -27,7 +27,8 @@ WARNING_LIMIT = warning_limit(np.dtype(float))
 # What elimination makes of a singular system counts as an answer if it leaves at most this share
 # of the right-hand side. If the system has no solution, it leaves about all of it.
 _ANSWER_RESIDUAL = 1e-3
-# Checking the arguments of one system and choosing its method take this many seconds.
+# Checking the arguments of one system and choosing its method take this many seconds
+# (benchmarks/thresholds.py).
 _SET_UP_SECONDS = 3e-4
 # From this size on, most of a factorisation is compiled code, which threads can run side by side.
 _THREAD_SIZE = 2**12
@@ -42,8 +43,11 @@ class ToeplitzSystems(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """The solutions for `ToeplitzSystems`."""
+
     x: Array  #: In the shape of y
-    #: For each matrix, its condition number where that is large, or infinity if it is singular
+    #: Each matrix's condition number where that is large, infinity if the matrix is singular, and
+    #: NaN while its system is still to be solved
     condition: Array
 
 
@@ -59,7 +63,8 @@ class SingularItem(Exception):
 def solve_batch(batch: ToeplitzSystems, singular: str) -> Solved:
     """Solve every system. An item with NaN or infinity in it gets NaN, and no warning."""
     count, _, n = batch.y.shape
-    solved, pending = _first_attempt(batch.y)(batch)
+    solved = _first_attempt(batch.y)(batch)
+    pending = np.isnan(solved.condition).nonzero()[0]
     if not len(pending):
         return solved
     if singular != "raise":  # Silent frames are common, and need no factorisation to be singular.
@@ -79,10 +84,9 @@ def solve_batch(batch: ToeplitzSystems, singular: str) -> Solved:
     return solved
 
 
-def _first_attempt(y: Array) -> Callable[[ToeplitzSystems], tuple[Solved, Array]]:
+def _first_attempt(y: Array) -> Callable[[ToeplitzSystems], Solved]:
     """The function that makes the quickest start on a batch with these right-hand sides.
 
-    It returns solutions, and the places of those that it cannot vouch for.
     A recursion is repeated for every right-hand side, and a factorisation is not.
     """
     count, columns, n = y.shape
@@ -97,43 +101,42 @@ def _first_attempt(y: Array) -> Callable[[ToeplitzSystems], tuple[Solved, Array]
     return _solve_in_lanes if in_lanes < in_passes else _solve_in_passes
 
 
-def _leave_all(batch: ToeplitzSystems) -> tuple[Solved, Array]:
-    return Solved(np.empty_like(batch.y), np.zeros(len(batch.y))), np.arange(len(batch.y))
+def _leave_all(batch: ToeplitzSystems) -> Solved:
+    return Solved(np.empty_like(batch.y), np.full(len(batch.y), np.nan))
 
 
-def _solve_in_passes(batch: ToeplitzSystems) -> tuple[Solved, Array]:
+def _solve_in_passes(batch: ToeplitzSystems) -> Solved:
     """Solve and check each system in one compiled pass. Each has one right-hand side."""
     c, r, y = batch
-    solved, _ = _leave_all(batch)
+    solved = _leave_all(batch)
     diagonals = np.concatenate([r[:, :0:-1], c], axis=1)
     is_hermitian = (diagonals == diagonals[:, ::-1].conj()).all(axis=1)
-    is_pending = np.ones(len(y), bool)
 
     def solve_one(part: slice) -> None:
         place = part.start
         if found := solve_in_one_pass(diagonals[place], y[place, 0], bool(is_hermitian[place])):
-            solved.x[place], is_pending[place] = found.x, False
+            solved.x[place], solved.condition[place] = found.x, 0
 
     for_slices(solve_one, len(y), step=1)
-    return solved, np.flatnonzero(is_pending)
+    return solved
 
 
-def _solve_in_lanes(batch: ToeplitzSystems) -> tuple[Solved, Array]:
+def _solve_in_lanes(batch: ToeplitzSystems) -> Solved:
     """Solve several systems at a time, one in each lane of the vector registers."""
     x, accurate, condition = solve_many(*batch)
     is_plain = accurate & (condition < WELL_CONDITIONED)
-    if is_plain.all():
-        return Solved(x, condition), np.arange(0)
-    doubtful = np.flatnonzero(accurate & ~is_plain)
-    if len(doubtful):
-        with np.errstate(all="ignore"):
-            estimates = estimate_conditions(batch.c[doubtful], batch.r[doubtful], WARNING_LIMIT)
-        condition[doubtful] = estimates
-    return Solved(x, condition), np.flatnonzero(~(accurate & (condition < WARNING_LIMIT)))
+    if not is_plain.all():
+        doubtful = np.flatnonzero(accurate & ~is_plain)
+        if len(doubtful):
+            c, r = batch.c[doubtful], batch.r[doubtful]
+            with np.errstate(all="ignore"):
+                condition[doubtful] = estimate_conditions(c, r, WARNING_LIMIT)
+        condition[~(accurate & (condition < WARNING_LIMIT))] = np.nan
+    return Solved(x, condition)
 
 
 def _solve_alone(batch: ToeplitzSystems, place: int, singular: str) -> tuple[Array, float]:
-    """x and the condition number for one matrix, from its checked inverse."""
+    """Solve with one matrix by its checked inverse. Return x and the condition number."""
     c, r, y = (array[place] for array in batch)
     x = np.full_like(y, np.nan)
     is_finite = np.isfinite(y).all(axis=1)
@@ -157,7 +160,7 @@ def _solve_alone(batch: ToeplitzSystems, place: int, singular: str) -> tuple[Arr
 
 
 def _eliminated(matrix: Toeplitz, y: Array) -> Array:
-    """What elimination with pivoting gives for a singular matrix, or NaN if that is no answer."""
+    """Solve with a singular matrix by pivoting. Rows that this leaves unsolved get NaN."""
     outcome, _ = checked_inverse(matrix).solve_unchecked(y)
     is_answer = outcome.converged & (outcome.residuals <= _ANSWER_RESIDUAL * safe_norms(y))
     return np.where(is_answer[:, None], outcome.x, np.nan)

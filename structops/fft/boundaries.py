@@ -33,7 +33,7 @@ class Extension:
         return np.pad(x, [(0, 0)] * (x.ndim - len(self.dims)) + self.margins, self.mode)
 
     def folded(self, x: Array) -> Array:
-        """The adjoint: add each margin to the samples that it was copied from. It overwrites x."""
+        """The adjoint of `extended`: add each margin to its source samples, overwriting x."""
         for axis, (n, (before, after)) in enumerate(zip(self.dims, self.margins), -len(self.dims)):
             lines = np.moveaxis(x, axis, 0)
             inside = lines[before : before + n]
@@ -53,7 +53,7 @@ class Extension:
 
 
 class Extended(Extension):
-    """Extend the data, and convolve that."""
+    """Convolution with a periodic or mirrored boundary, by extending the data first."""
 
     def __init__(self, stencil: Stencil, dims: Shape, mode: Literal["wrap", "symmetric"]) -> None:
         super().__init__(stencil, dims, mode)
@@ -71,7 +71,7 @@ class Extended(Extension):
 
 
 def periodic_convolver(stencil: Stencil, dims: Shape) -> Spectral | Extended:
-    """One transform of the data's own size, unless that is slow or far longer than the stencil."""
+    """Convolve by one transform of the data's size, unless extending the data is faster."""
     long_length = max(OVERLAP_SAVE_LENGTH, _SAMPLES_PER_TAP * len(stencil.taps))
     better_in_blocks = len(dims) == 1 and dims[0] >= long_length
     if better_in_blocks or not is_quick(dims):

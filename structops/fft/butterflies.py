@@ -69,8 +69,8 @@ def is_smooth(n: int) -> bool:
 class Axis:
     """The transform along an axis of `length`, whose entries are `stride` apart from `offset` on.
 
-    It takes remainders of z^length - i^quarter_turns. A row of `schedule` is a run of blocks that
-    get one pass: the radix, their start, their size, their number, and their place in `twiddles`.
+    The modulus is z^length - i^quarter_turns. A row of `schedule` is a run of blocks that get one
+    pass: the radix, their start, their size, their number, and their place in `twiddles`.
     """
 
     def __init__(
@@ -101,9 +101,9 @@ class Axis:
         self.schedule[:, _START] += offset
 
     def _angles(self) -> Iterator[tuple[Array, int]]:
-        """Angles in turns, as numerators and their common denominator.
+        """Yield the angles of the twiddle factors w of each pass, and last those of the points.
 
-        For each pass come those of its blocks' w, and at the end those of the points.
+        Angles are in turns, and come as numerators with their common denominator.
         """
         numerators = np.array([self._quarter_turns])
         denominator = 4
@@ -127,7 +127,7 @@ class Axis:
     def _runs(self, level: int, size: int, block: int) -> list[tuple[int, ...]]:
         """The rows of the schedule for one block of pass number `level`, and for all its parts.
 
-        They are in depth-first order, so that each block is finished while it is in cache.
+        The order is depth-first, so that each block is finished while it is in cache.
         """
         runs: list[tuple[int, ...]] = []
         start = block * size
@@ -159,7 +159,7 @@ class Axis:
             self._share_blocks(z, starts, inverse)
 
     def _share_lines(self, z: Array, starts: Array, inverse: bool) -> None:
-        """`run` for many lines, a few to each thread at a time."""
+        """Transform many lines, a few to each thread at a time."""
 
         def transform(part: slice) -> None:
             run_passes(z, starts[part], self.schedule, self.twiddles, inverse)
@@ -167,7 +167,7 @@ class Axis:
         for_slices(transform, len(starts), step=max(1, THREAD_ENTRIES // (2 * self.size)))
 
     def _share_blocks(self, z: Array, starts: Array, inverse: bool) -> None:
-        """`run` for one line. The blocks that its first pass leaves are independent."""
+        """Transform one line. Threads share the independent blocks that its first pass leaves."""
         first_pass, later_passes = self.schedule[:1], self.schedule[1:]
         blocks = first_pass[0, _RADIX]
 
@@ -182,12 +182,12 @@ class Axis:
 
 
 def _twiddles_per_block(radix: int) -> int:
-    """A pass stores w, ..., w^(radix - 1). The last one stores w, and computes its powers."""
+    """How many powers of w a pass stores. The last pass stores only w, and computes the rest."""
     return 1 if radix == _LAST else radix - 1
 
 
 def _radices(n: int) -> list[int]:
-    """The radix of each pass. Those of 4 come last, where small blocks have most overhead."""
+    """The radix of each pass. Radix 4 comes last, where small blocks have most overhead."""
     radices = []
     for radix in (4, 2, 3, 5):
         while n > 1 and n % radix == 0:
@@ -316,7 +316,7 @@ def _pass_of_5(z: Array, i: int, stop: int, m: int, twiddles: Array, k: int, inv
 
 @subroutine
 def _last_pass(z: Array, i: int, stop: int, twiddles: Array, k: int, inverse: bool) -> None:
-    """Each block is now one vector. Four are transposed, so that each has a lane to itself.
+    """The pass on blocks of one vector. Four are transposed, so that each has a lane to itself.
 
     A block that is left over takes all the lanes, and stays in its own order.
     """

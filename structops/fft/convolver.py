@@ -17,6 +17,7 @@ from structops.fft.transforms import CACHE_POINTS, Transform, map_rows
 from structops.support.arrays import Array, Shape, ceil_divide, largest, squared
 from structops.support.threads import for_slices
 
+# benchmarks/thresholds.py times the limits between the convolvers.
 # Up to this many entries, a stored matrix beats the fixed cost of two transforms.
 DENSE_ENTRIES = 2**14
 # Up to this many taps, multiplying blocks by a banded matrix keeps up with transforming them.
@@ -27,9 +28,9 @@ _SHORTEST_BLOCK = 2048
 # Overlap-save pays once one transform would leave the cache, if the signal is many blocks long.
 OVERLAP_SAVE_LENGTH = 2**18
 _FEWEST_BLOCKS = 8
-# The roles are exchanged where the stencil is at least this long, and many blocks of the input too.
+# `LongStencil` serves a stencil that is at least this long, and many times as long as the input.
 _TALL_LENGTH = 2**14
-# Its blocks are summed in this many runs, whatever the threads, so that rounding does not vary.
+# `LongStencil.adjoint` sums in this many runs, whatever the threads, so that rounding never varies.
 _RUNS = 16
 
 #: What a convolver derives from its stencil.
@@ -61,7 +62,7 @@ class Convolver(ABC, Generic[Table]):
 
 
 class DenseConvolver(Convolver[Array]):
-    """The matrix itself."""
+    """Convolution as a product with the stored matrix."""
 
     def __init__(self, stencil: Stencil, dims: Shape, dimsd: Shape) -> None:
         super().__init__(stencil, dimsd)
@@ -75,7 +76,7 @@ class DenseConvolver(Convolver[Array]):
 
 
 class Spectral(Convolver[Filter]):
-    """One pair of transforms: of exactly these `lengths` if `periodic`, and else of at least."""
+    """Convolution by one pair of transforms, whose `lengths` are padded unless `periodic`."""
 
     def __init__(self, stencil: Stencil, dimsd: Shape, lengths: Shape, periodic: bool) -> None:
         super().__init__(stencil, dimsd)
@@ -92,7 +93,7 @@ class Spectral(Convolver[Filter]):
 
 
 class Blockwise(Convolver[Table]):
-    """A long 1-D signal in overlapping blocks, each of which gives `step` samples of output."""
+    """Convolution of a long 1-D signal in overlapping blocks, each giving `step` outputs."""
 
     def __init__(self, stencil: Stencil, dimsd: Shape, step: int) -> None:
         super().__init__(stencil, dimsd)
@@ -125,7 +126,7 @@ class Blockwise(Convolver[Table]):
 
 
 class Direct(Blockwise[Array]):
-    """Blocks times a small banded matrix: the defining sums, at the speed of BLAS."""
+    """Convolution by its defining sums, as BLAS products of blocks with a small banded matrix."""
 
     # Outputs per block: more would waste work on zeros, fewer on copying the overlap.
     _STEP = 32
@@ -206,7 +207,7 @@ class LongStencil(Convolver[Filter]):
         return out.reshape(len(x), -1)[:, : self.dimsd[0]]
 
     def adjoint(self, y: Array) -> Array:
-        """The sum of the correlations of the blocks, which is taken before transforming back."""
+        """Correlate y with the stencil. The blocks are summed before the inverse transform."""
         fourier, spectra = self.table(y.dtype)
         sums: dict[int, Array] = {}
 
@@ -227,7 +228,7 @@ class LongStencil(Convolver[Filter]):
         return fourier.inverse(total, (self.count,)).astype(y.dtype, copy=False)
 
     def norm(self, dtype: np.dtype) -> float:
-        """A close bound on that of the matrix: the peak of the power in all blocks together."""
+        """A close bound on the matrix's 2-norm, from the peak of the power in all the blocks."""
         spectra = self.table(dtype)[1]
         size = largest(self.stencil.taps) or 1.0
         power = sum(squared(spectrum / size) for spectrum in spectra)
@@ -272,7 +273,7 @@ def embedding_lengths(stencil: Stencil, dims: Shape, dimsd: Shape) -> Shape:
 
 
 def apply_gain(fourier: Transform, gain: Array, x: Array, shape: Shape) -> Array:
-    """`fourier.filter` on each row of x."""
+    """Filter each row of x by `gain` and crop it to `shape`, on all threads."""
     points = math.prod(fourier.lengths)
     return map_rows(lambda rows: fourier.filter(rows, gain, shape), x, shape, points)
 

@@ -15,7 +15,7 @@ import numpy as np
 from structops.fft.butterflies import run_passes
 from structops.fft.packing import fold, unfold
 from structops.fft.scrambled import line_transform, quick_lengths
-from structops.jit.compiler import kernel
+from structops.jit.compiler import kernel, read_only
 from structops.jit.lanes import WIDTH, imag_part, load, real_part, store, times_i
 from structops.support.arrays import Array, ceil_divide
 from structops.support.memory import aligned_empty
@@ -38,7 +38,7 @@ class MatrixSpectra(NamedTuple):
     """A stack of polynomial matrices, transformed."""
 
     values: Array
-    constant: Array  #: Their coefficients of z^0
+    constant: Array  #: The coefficients of z^0
     degree: int
 
     def rows_from(self, first: int) -> "MatrixSpectra":
@@ -47,7 +47,7 @@ class MatrixSpectra(NamedTuple):
 
 
 class MatrixTransform:
-    """For products modulo z^length + 1 if they are real, or else z^length - 1.
+    """The transform for products modulo z^length + 1 if they are real, or else z^length - 1.
 
     The length is at least `least`. A product may overwrite the spectra of its left factor.
     """
@@ -71,14 +71,14 @@ class MatrixTransform:
     def middle_product(
         self, left: MatrixSpectra, right: MatrixSpectra, start: int, stop: int
     ) -> Array:
-        """The coefficients from `start` to `stop`. What wraps around must land before them."""
+        """A product's coefficients from `start` to `stop`. What wraps must land before them."""
         values = self._multiplied(left.values, right.values)
         x = np.empty((*values.shape[:3], stop - start), self._dtype)
         self._by_slabs(partial(self._inverse_lines, start), x, values)
         return x
 
     def product(self, left: MatrixSpectra, right: MatrixSpectra) -> Array:
-        """All the coefficients. The degree may reach the length."""
+        """All the coefficients of a product, whose degree may reach the length."""
         degree = left.degree + right.degree
         x = self.middle_product(left, right, 0, degree + 1)
         if degree == self.length:  # The last coefficient has wrapped around onto the first.
@@ -89,9 +89,8 @@ class MatrixTransform:
         return x
 
     def _forward_lines(self, lines: Array, spectra: Array) -> None:
-        starts, x, z = self._starts[: len(lines)], lines.ravel(), spectra.ravel()
-        x.setflags(write=False)  # As `fold` is compiled for.
-        fold(x, z, starts, self._frequencies)
+        starts, z = self._starts[: len(lines)], spectra.ravel()
+        fold(read_only(lines), z, starts, self._frequencies)
         run_passes(z, starts, *self._passes, False)
 
     def _inverse_lines(self, skip: int, lines: Array, spectra: Array) -> None:
@@ -137,7 +136,7 @@ class MatrixTransform:
 
 @kernel
 def _multiply(left: Array, right: Array, out: Array, start: int, stop: int, row: Array) -> None:
-    """The products at the frequencies from `start` to `stop`. `out` may be `left`.
+    """Multiply the matrices at the frequencies from `start` to `stop`. `out` may be `left`.
 
     `row` is room for one row of the result at a run of frequencies, and for one more column.
     Two columns are taken at a time. The terms with the real parts of `left` and those with its

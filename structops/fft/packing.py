@@ -47,7 +47,7 @@ def unfold(z: Array, x: Array, starts: Array, length: int, skip: int, scale: flo
 
 @kernel
 def split_lines(x: Array, z: Array, starts: Array, line: Array, splits: int) -> None:
-    """`fold` for each factor in turn. `line` is room for one line of real data."""
+    """Fold each line of x modulo each factor of z^2m - 1. `line` is room for one real line."""
     width = len(x) // max(len(starts), 1)
     for k in range(len(starts)):
         for j in range(width):

@@ -10,7 +10,7 @@ import numpy as np
 from structops.fft.butterflies import GRAIN, THREAD_ENTRIES, Axis, is_smooth, smooth_length
 from structops.fft.packing import fold, join_lines, split_lines, unfold
 from structops.fft.transforms import Transform, fast_length, is_fast, transform
-from structops.jit.compiler import kernel
+from structops.jit.compiler import kernel, read_only
 from structops.jit.lanes import WIDTH, load, store
 from structops.support.arrays import Array, Index, Shape, in_precision, is_single
 from structops.support.caching import MEBIBYTE, BoundedCache
@@ -23,7 +23,7 @@ PERIODIC_POINTS = 2**13
 # Volumes this large are bound by memory, so singles are transformed in single precision.
 _SINGLE_POINTS = 2**22
 # Transforms are kept for the next operator, because their twiddle factors cost more than a product.
-# This is room for all those that a complex system of a million unknowns needs.
+# This is room for all the transforms that a complex system of a million unknowns needs.
 _KEPT_TRANSFORM_BYTES = 48 * MEBIBYTE
 # Layouts are kept too, for small products, which would otherwise spend much of their time on them.
 _KEPT_LAYOUT_BYTES = 4 * MEBIBYTE
@@ -99,8 +99,7 @@ class Scrambled(Transform):
     def _transformed(self, x: Array, z: Array, lines: list[Array]) -> Array:
         """Fill z, whose padding is zero already, with the spectrum of x."""
         flat = z.ravel()
-        data = np.ascontiguousarray(x, self._dtype).ravel()
-        data.setflags(write=False)  # Or the kernel would be compiled for writable data too.
+        data = read_only(np.ascontiguousarray(x, self._dtype))
         self._by_lines(self._forward_lines, data, lines[-1], flat)
         for k in range(len(self._axes) - 1, -1, -1):
             self._axes[k].run(flat, lines[k], inverse=False)
@@ -167,19 +166,10 @@ class Lines(Scrambled):
     def __init__(self, lengths: Shape, real: bool, single: bool = False) -> None:
         super().__init__(lengths, real, single)
         self.axis = self._pieces[0]
-        self._starts_of_pair = np.array([0, self._size])
-
-    def _starts(self, entries: int) -> Array:
-        """Where the spectra start in that many entries. A recursion asks mostly about two."""
-        if entries == 2 * self._size:
-            return self._starts_of_pair
-        return np.arange(0, entries, self._size)
 
     def forward(self, x: Array) -> Array:
         z = aligned_empty((*x.shape[:-1], self._size))
-        data = np.ascontiguousarray(x, self._dtype).ravel()
-        data.setflags(write=False)
-        self.forward_into(data, z.ravel())
+        self.forward_into(np.ascontiguousarray(x, self._dtype), z.ravel())
         return z
 
     def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
@@ -188,17 +178,17 @@ class Lines(Scrambled):
         return x
 
     def forward_into(self, x: Array, z: Array) -> None:
-        """`forward` from flat rows to flat spectra. x is read-only, as `fold` was compiled for."""
-        starts = self._starts(len(z))
+        """Write the spectra of the rows of x into the flat array z."""
+        starts = np.arange(0, len(z), self._size)
         if len(z) >= LINE_THREAD_ENTRIES:
-            self._share(self._forward_lines, x, starts, z)
+            self._share(self._forward_lines, read_only(x), starts, z)
             return
-        fold(x, z, starts, self._size)
+        fold(read_only(x), z, starts, self._size)
         self.axis.run(z, starts, False)
 
     def inverse_into(self, z: Array, x: Array, skip: int) -> None:
-        """`inverse` from flat spectra to flat rows."""
-        starts = self._starts(len(z))
+        """Write the signals of the spectra in z, from entry `skip` on, into x. Both are flat."""
+        starts = np.arange(0, len(z), self._size)
         if len(z) >= LINE_THREAD_ENTRIES:
             self._share(self._inverse_lines, x, starts, z, skip)
             return
@@ -280,7 +270,7 @@ _in_use: WeakValueDictionary[tuple[Shape, bool, bool, bool], Scrambled] = WeakVa
 
 
 def _find_or_make(lengths: Shape, real: bool, periodic: bool, single: bool) -> Scrambled:
-    """A transform that the cache has no room for is still shared while anything uses it."""
+    """Make a transform, unless one that the cache had no room for is still in use elsewhere."""
     key = lengths, real, periodic, single
     found = _in_use.get(key)
     if found is not None:
@@ -296,7 +286,7 @@ _transforms = BoundedCache(_find_or_make, _KEPT_TRANSFORM_BYTES)
 
 
 def _shared(lengths: Shape, real: bool, periodic: bool, single: bool = False) -> Scrambled:
-    """The one transform of this kind. For complex data, the padded one is periodic already."""
+    """The shared transform of this kind. For complex data, the padded one is periodic already."""
     return _transforms.get(lengths, real, periodic and real, single)
 
 
@@ -318,7 +308,7 @@ def is_large_volume(lengths: Shape) -> bool:
 
 
 def quick_lengths(least: Shape, is_real: bool) -> Shape:
-    """At least these lengths, such that the compiled transform takes them."""
+    """The lengths, at least `least`, that the compiled transform takes quickly."""
     unit = 2 * GRAIN if is_real else GRAIN  # Folding halves the last axis.
     return *(smooth_length(n, 1) for n in least[:-1]), smooth_length(least[-1], unit)
 

@@ -12,7 +12,7 @@ from structops.support.types import Boundary
 
 
 class StackConvolver:
-    """y[g, k] = taps[g, k] * x[g], for each item g and each frame k.
+    """The convolutions y[g, k] = taps[g, k] * x[g], for each item g and each frame k.
 
     `taps` has the shape (items, frames, *kernel), and `origin` is that of every kernel. x has the
     shape (rows, items, *dims), and y the shape (rows, items, frames, *dimsd). Both are of `dtype`.
@@ -48,7 +48,7 @@ class StackConvolver:
         return map_rows(self._convolve_rows, x, self._batch + self._dimsd, self._points)
 
     def correlate(self, y: Array) -> Array:
-        """The adjoint, which sums over the frames."""
+        """Apply the adjoint of `convolve`, which sums over the frames."""
         return map_rows(self._correlate_rows, y, self._batch[:1] + self._dims, self._points)
 
     def _convolve_rows(self, x: Array) -> Array:

@@ -53,7 +53,7 @@ class Stencil(NamedTuple):
         return Stencil(taps, self.origin)
 
     def adjoint(self) -> "Stencil":
-        """conj(t[-k])."""
+        """The stencil conj(t[-k]) of the adjoint convolution."""
         return Stencil(flipped(self.taps).conj(), self.last)
 
     def is_hermitian(self) -> bool:
@@ -86,7 +86,7 @@ class Stencil(NamedTuple):
         return self.window(first, last)
 
     def trimmed(self) -> "Stencil":
-        """Without its outer zeros. The zero sequence keeps the one tap at lag 0."""
+        """The stencil without its outer zeros. The zero sequence keeps the one tap at lag 0."""
         taps = self.taps
         if taps.size and taps.item(0) and taps.item(-1):  # Two opposite corners touch every face.
             return self
@@ -157,7 +157,7 @@ class Stencil(NamedTuple):
         return fourier.forward_from(rows, self.first[0])
 
     def matrix_spectrum(self, fourier: Transform) -> Array:
-        """`spectrum` along the first axis, for taps that are matrices. Frequency comes last."""
+        """The spectrum along the first axis, for taps that are matrices. Frequency comes last."""
         stencil = Stencil(np.moveaxis(self.taps, 0, -1), (0, 0, self.origin[0]))
         return fourier.forward(stencil.wrapped(self.taps.shape[1:] + fourier.lengths, fourier.wrap))
 

@@ -8,14 +8,14 @@ from structops.support.errors import warn
 
 
 def named(places: Array, batch: Shape) -> str:
-    """In words, the items at these places of the flattened batch."""
+    """Name the items at these places of the flattened batch, as in "items 1, 3"."""
     indices = np.transpose(np.unravel_index(places, batch)).tolist()
     names = [str(index[0] if len(batch) == 1 else tuple(index)) for index in indices]
     return f"{'item' if len(places) == 1 else 'items'} {', '.join(names)}"
 
 
 def warn_about_items(faults: dict[str, Array], batch: Shape) -> None:
-    """One warning, if any item has a fault. Each sentence comes with a mask of those that it fits.
+    """Give one warning for all the faults. `faults` maps a sentence to a mask of its items.
 
     A sentence has the field {where}, which is empty if there is no batch.
     """

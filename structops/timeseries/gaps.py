@@ -41,9 +41,9 @@ from structops.support.threads import for_slices
 
 # Columns as long as the record are made this many entries at a time, which bounds the memory.
 _PIECE_ENTRIES = 2**19
-# Between them, a density and its gradient take this many solves for each gap, at most...
+# Together, a density and its gradient take at most this many solves for each gap.
 _SOLVES_PER_GAP = 4
-# ...of which A and B take this many.
+# The generators A and B take this many solves for each stretch.
 _SOLVES_PER_STRETCH = 3
 # Gathering a dense block, factoring it and inverting it cost about this many LU factorisations.
 _DENSE_FACTORISATIONS = 2
@@ -54,8 +54,8 @@ class ObservedBlock(Factors):
     """The matrix P, for a record of which the samples `observed` are known."""
 
     real = True
-    log_determinant: float  #: That of the observed block
-    condition: float  #: That of the matrix that was factored
+    log_determinant: float  #: The log-determinant of the observed block
+    condition: float  #: The condition number of the matrix that was factored
 
     def __init__(self, observed: Array) -> None:
         self.observed = observed
@@ -66,11 +66,11 @@ class ObservedBlock(Factors):
 
     @abstractmethod
     def weights(self, y: Array) -> Outcome:
-        """P y for each row y, which is zero in the gaps, with its backward error."""
+        """Compute P y, with its backward error, for each row y. The rows are zero in the gaps."""
 
     @abstractmethod
     def lag_sums(self) -> Array:
-        """For each lag k, the sum of P[i + k, i] over i."""
+        """The sum of P[i + k, i] over i, for each lag k."""
 
     @abstractmethod
     def variances(self, acov: Array, start: int, noise_variance: float) -> Array:
@@ -81,9 +81,9 @@ class ObservedBlock(Factors):
 
 
 class GappedToeplitz(ObservedBlock):
-    """P by the formulas above, from the factors of the `whole` of T.
+    """The inverse P of the observed block, from the factors of the `whole` of T.
 
-    For k samples missing in g gaps it takes O(g n log n + k^3) time and O(n + k^2) memory.
+    The cost is O(g n log n + k^3) time and O(n + k^2) memory, for k samples missing in g gaps.
     """
 
     def __init__(self, whole: DefiniteToeplitz, observed: Array) -> None:
@@ -110,7 +110,7 @@ class GappedToeplitz(ObservedBlock):
         return costs.schur(_REAL, n, 1) + _SOLVES_PER_GAP * gaps * solve + work_on_gaps
 
     def _gap_block(self) -> Array:
-        """Q[m, m]. Within a gap, each row follows from the one before by Q - Z Q Z^T = G H^T."""
+        """Form Q[m, m]. In a gap, each row follows from the one before by Q - Z Q Z^T = G H^T."""
         missing = self._missing
         follows = np.append(False, np.diff(missing) == 1)
         gap_starts = np.flatnonzero(~follows)
@@ -123,7 +123,7 @@ class GappedToeplitz(ObservedBlock):
         return block
 
     def _entries_of_inverse(self, rows: Array, columns: Array) -> Array:
-        """Q[rows, columns]. Row i is the sum of g convolved with h[i], ..., h[0]: half a solve."""
+        """Form Q[rows, columns]. Row i is the sum of g convolved with h[i], ..., h[0]."""
         entries = np.empty((len(rows), len(columns)))
         left, right = self._whole.inverse.generators.rows()
         fourier = self._fourier
@@ -140,7 +140,7 @@ class GappedToeplitz(ObservedBlock):
         return entries
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
-        """Fill the gaps with the values that make Q y vanish there: their conditional means."""
+        """Apply P, by filling the gaps with their conditional means, which make Q b zero there."""
         inverse, missing = self._whole.inverse, self._missing
         x = inverse.solve(b)
         if len(missing):
@@ -161,7 +161,7 @@ class GappedToeplitz(ObservedBlock):
         return refine(System(self._multiply, self.size, norm, magnitude=norm, least=0), self, y)
 
     def _generators(self) -> Iterator[tuple[Array, Array]]:
-        """The columns of A and of B, a few at a time, as rows. If the gaps are short, Q's."""
+        """Yield a few columns of A and B at a time, as rows; or Q's generators, for short gaps."""
         if self._has_long_gaps:
             yield from zip(*(self._solutions(*rhs) for rhs in self._right_hand_sides))
             return
@@ -170,7 +170,7 @@ class GappedToeplitz(ObservedBlock):
         yield a, a[:, ::-1]
 
     def _corrections(self) -> Iterator[Array]:
-        """The columns of W in the same way, if the gaps are short."""
+        """Yield a few columns of W at a time, as rows, if the gaps are short."""
         if len(self._missing) and not self._has_long_gaps:
             yield from self._solutions(self._missing, self._inverse_gap_factor())
 
@@ -186,11 +186,11 @@ class GappedToeplitz(ObservedBlock):
 
     @cached
     def _right_hand_sides(self) -> list[tuple[Array, Array]]:
-        """T A and T B. Each is given as the few rows that are not zero, and its columns there."""
+        """The products T A and T B, each as the places of its nonzero rows and their entries."""
         return [self._right_hand_side(ends) for ends in self._ends]
 
     def _right_hand_side(self, ends: Array) -> tuple[Array, Array]:
-        """T P[:, ends] R^-1. It is R^-1 at the ends, and has the gaps filled as in `_solve`."""
+        """Form T P[:, ends] R^-1, which is R^-1 at the ends, with gaps filled as in `_solve`."""
         places = np.concatenate([self._missing, ends])
         entries = self._entries_of_inverse(ends, places)
         across = entries[:, : -len(ends)]  # Q[ends, m]
@@ -226,7 +226,7 @@ class GappedToeplitz(ObservedBlock):
         return fourier.inverse(np.asarray(total, complex), (n,))
 
     def variances(self, acov: Array, start: int, noise_variance: float) -> Array:
-        """Within the record, the variances follow from the diagonals of P and of Q[m, m]^-1.
+        """The conditional variances, from the diagonals of P and Q[m, m]^-1 within the record.
 
         Beyond it, let K be the cross-covariance. Leaving out the first or the last samples of the
         stretches adds (K A)^2 or (K B)^2 to the variances. The two results are equal, one step
@@ -254,9 +254,9 @@ class GappedToeplitz(ObservedBlock):
 
 
 class DenseBlock(ObservedBlock):
-    """P from the Cholesky factor of the observed block itself.
+    """The inverse P of the observed block, from that block's dense Cholesky factor.
 
-    For m samples observed it takes O(m^3) time. It does not need all of T to be definite.
+    The cost is O(m^3) time for m samples observed. The whole of T need not be definite.
     """
 
     def __init__(self, c: Array, observed: Array) -> None:
@@ -311,7 +311,7 @@ def cross_covariance(acov: Array, start: int, n: int) -> RowMap:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """The lower factor of a symmetric matrix, in its place."""
+    """The lower Cholesky factor of a symmetric matrix, which it overwrites."""
     factor, failed_order = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed_order:
         raise IndefiniteMinor(failed_order)

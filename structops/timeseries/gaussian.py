@@ -36,10 +36,10 @@ _REAL = np.dtype(float)
 class _Group(NamedTuple):
     """The series of a batch that miss the same samples, cut to the span that was observed."""
 
-    series: Array | slice  #: Their indices in the batch
+    series: Array | slice  #: The indices of the series in the batch
     start: int  #: The first step that was observed
     block: ObservedBlock
-    y: Array  #: With zeros in the gaps
+    y: Array  #: The data, with zeros in the gaps
     weights: Array  #: The inverse of the observed covariance times y
 
 
@@ -89,7 +89,7 @@ class StationaryGaussian:
         if not len(acov):
             raise ValueError("acov must have at least one lag")
         noise = as_nonnegative(noise, "noise")
-        # Inside, the data are in units of this, which keeps their squares in range.
+        # The data are divided by `_unit`, which keeps their squares in range.
         deviation = max(math.sqrt(abs(acov[0])), noise)
         self._unit = 1 / balancing_scale(deviation**2, _REAL) ** 0.5
         self._acov = acov.astype(float) / self._unit**2
@@ -247,7 +247,7 @@ class StationaryGaussian:
         return data.reshape(-1, n), data.shape
 
     def _groups(self, rows: Array) -> Iterator[_Group]:
-        """Solve for the series, but for those with no samples. Any warning comes at the end."""
+        """Solve for each group of series that has samples. Any warning comes after the last."""
         condition = error = 0.0
         for series, observed in _by_missing_samples(rows):
             if not observed.any():
@@ -283,7 +283,7 @@ class StationaryGaussian:
 def _by_missing_samples(rows: Array) -> list[tuple[Array | slice, Array]]:
     """Each set of series that were observed at the same steps, and those steps as a mask.
 
-    They are sorted by the span of those steps, because records of one length share a factorisation.
+    The sets are sorted by their span, because records of one length share a factorisation.
     """
     observed = ~np.isnan(rows)
     if len(rows) and (observed == observed[0]).all():
@@ -295,7 +295,7 @@ def _by_missing_samples(rows: Array) -> list[tuple[Array | slice, Array]]:
 
 
 def _autocorrelations(rows: Array) -> Array:
-    """For each row w and each lag k, the sum of w[i + k] w[i] over i."""
+    """The sum of w[i + k] w[i] over i, for each row w and each lag k."""
     n = rows.shape[1]
     fourier = padded_transform((2 * n - 1,), _REAL)
 

@@ -1,5 +1,8 @@
 """Choosing how to factor the covariance of the samples that were observed."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.linalg import LinAlgError
 
@@ -9,9 +12,10 @@ from structops.linalg.toeplitz.definite import (
     IndefiniteMinor,
     factor_definite,
 )
-from structops.solvers.fallback import TIME_LIMIT
+from structops.solvers.fallback import TIME_LIMIT, Findings, Method, first_success
 from structops.support import memory
 from structops.support.arrays import Array
+from structops.support.errors import Breakdown
 from structops.timeseries.gaps import DenseBlock, GappedToeplitz, ObservedBlock
 
 # Missing samples can leave a block that is far better conditioned than the whole matrix. Where the
@@ -21,10 +25,19 @@ _DENSE_SECONDS = 2.0
 _ROWS_PER_GAP = 4
 
 
-class Marginals:
-    """The observed blocks of the covariance with this first column. It keeps the latest one.
+@dataclass
+class _BlockMethod(Method):
+    """One way to factor an observed block."""
 
-    Threads may share it: what it keeps is only ever replaced, never modified.
+    name: str
+    cost: float
+    factor: Callable[[], ObservedBlock]
+
+
+class Marginals:
+    """The observed blocks of the covariance with this first column. The latest one is kept.
+
+    Threads may share the object, because what it keeps is only ever replaced, never modified.
     """
 
     def __init__(self, column: Array) -> None:
@@ -43,7 +56,7 @@ class Marginals:
         return block
 
     def _factored(self, observed: Array) -> ObservedBlock:
-        """The cheaper of two ways: the whole matrix corrected for the gaps, or the dense block."""
+        """Factor the whole matrix and correct for the gaps or, if cheaper, the dense block."""
         n = len(observed)
         seen = int(np.count_nonzero(observed))
         missing = n - seen
@@ -57,15 +70,19 @@ class Marginals:
         if min(gapped_cost, dense_cost) > TIME_LIMIT:
             raise _too_many_gaps(seen, missing, gaps, min(gapped_cost, dense_cost))
 
-        if gapped_cost < dense_cost:
-            try:
-                whole = self._whole_record(n)
-                if whole.condition <= ILL_CONDITIONED or dense_cost > _DENSE_SECONDS:
-                    return GappedToeplitz(whole, observed)
-            except IndefiniteMinor:
-                if dense_cost > _DENSE_SECONDS:
-                    raise
-        return DenseBlock(self._column, observed)
+        may_fall_back = dense_cost <= _DENSE_SECONDS
+
+        def corrected_for_gaps() -> ObservedBlock:
+            whole = self._whole_record(n)
+            if may_fall_back and whole.condition > ILL_CONDITIONED:
+                raise Breakdown("the covariance of the whole record is ill-conditioned")
+            return GappedToeplitz(whole, observed)
+
+        dense = _BlockMethod("dense", dense_cost, lambda: DenseBlock(self._column, observed))
+        gapped = _BlockMethod("gapped", gapped_cost, corrected_for_gaps)
+        cheapest = min(dense, gapped, key=lambda method: method.cost)
+        queue = [gapped, dense] if cheapest is gapped and may_fall_back else [cheapest]
+        return first_success(queue, lambda method: method.factor(), Findings())
 
     def _whole_record(self, n: int) -> DefiniteToeplitz:
         whole = self._whole
@@ -75,6 +92,7 @@ class Marginals:
 
 
 def not_definite(order: int) -> LinAlgError:
+    """The error for a covariance whose factorisation fails at this order."""
     return LinAlgError(
         "the covariance of the samples is not positive definite: its factorisation fails at order "
         f"{order}. If acov is a covariance, then rounding has made it singular; raise noise"

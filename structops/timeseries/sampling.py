@@ -16,6 +16,8 @@ _NOISE_FLOORS = (0, 4, 16, 64)
 
 
 class Sampler(NamedTuple):
+    """A linear map that turns white noise into samples of a process."""
+
     inputs: int  #: The length of a row of white noise
     colour: RowMap  #: Each row of its result begins with a sample
 
@@ -23,8 +25,9 @@ class Sampler(NamedTuple):
 def sampler_for(c: Array) -> Sampler:
     """The sampler for the real covariance matrix with the first column c.
 
-    That matrix is the corner of a circulant one whose column goes on with c reversed. If the
-    circulant has a real square root, it colours the noise: this is circulant embedding.
+    The matrix is the corner of a circulant one whose column goes on with c reversed. If the
+    circulant has a real square root, that colours the noise: this is circulant embedding.
+    Otherwise the Cholesky factor does.
     """
     embedding = Circulant(np.concatenate([c, c[-2:0:-1]]))
     root = embedding.sqrt()

@@ -14,7 +14,7 @@ from structops.support.arrays import Array, RowMap
 
 
 def banded(band: Array, upper: int, hermitian: bool) -> Factors:
-    """Cholesky if the matrix is positive definite, and else LU with partial pivoting."""
+    """Factor by Cholesky if the matrix is positive definite, and else by LU with pivoting."""
     n, width = band.shape
     memory.require((n, 2 * width - upper - 1), band.dtype, "the banded factorisation")
     if hermitian:

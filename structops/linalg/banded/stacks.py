@@ -31,7 +31,8 @@ def solve_by_generators(columns: Array, generators: Array, signs: Array, b: Arra
     is padded with as many zeros.
     """
     width = columns.shape[1]
-    x = _padded(b, width)
+    x = np.zeros((*b.shape[:-1], b.shape[-1] + width), b.dtype)
+    x[..., :-width] = b
     factor = np.empty((b.shape[2], width), columns.dtype)
     work = np.empty((len(signs) + 1, x.shape[2]), columns.dtype)
     _factor_and_solve(columns, generators, signs, x, factor, work)
@@ -39,18 +40,12 @@ def solve_by_generators(columns: Array, generators: Array, signs: Array, b: Arra
 
 
 def solve_by_cholesky(band: Array, b: Array) -> Array:
-    """Solve with one N for each row of b, or give NaN as above. It overwrites the band."""
+    """Solve for each row of b, overwriting the band. x is NaN if N is not positive definite."""
     pbtrf = get_lapack_funcs("pbtrf", (band,))
     factor, info = pbtrf(band.T, lower=True, overwrite_ab=True)
     if info:
         return np.full_like(b, np.nan)
     return get_lapack_funcs("pbtrs", (band,))(factor, b.T, lower=True)[0].T
-
-
-def _padded(b: Array, width: int) -> Array:
-    x = np.zeros((*b.shape[:-1], b.shape[-1] + width), b.dtype)
-    x[..., :-width] = b
-    return x
 
 
 @kernel

@@ -33,16 +33,16 @@ class Bases(NamedTuple):
 
     vectors: Array  #: Y and X
     links: Array  #: D and E
-    middle: Array  #: X^H R Y + E^H M D. Where it is a diagonal of signs, it is M'.
+    middle: Array  #: X^H R Y + E^H M D, which is M' once it is a diagonal of signs
 
     def orthogonal(self) -> "Bases":
-        """The same with orthogonal columns in (Y, D) and in (X, E), and with signs for M'."""
+        """Equivalent bases with orthogonal columns in (Y, D) and (X, E), and signs for M'."""
         grams = self.links.conj().mT @ self.links + _inner_products(self.vectors, self.vectors)
         changes, signs = split(np.linalg.inv(self.middle), grams)
         return Bases(changes.mT @ self.vectors, self.links @ changes, np.diag(signs))
 
     def inverse(self, block: int, norm: float, determinant: Slogdet) -> GeneratorInverse:
-        """That of `norm` R, from S - Z^T S Z = Y middle^-1 X^H."""
+        """The inverse S of `norm` times R, from S - Z^T S Z = Y middle^-1 X^H."""
         left = np.linalg.inv(norm * self.middle).T @ self.vectors[0]
         y, x = (to_polynomials(rows, block)[..., ::-1] for rows in (left, self.vectors[-1]))
         return GeneratorInverse(Generators(y, x), determinant, upper_lower=True)
@@ -51,7 +51,7 @@ class Bases(NamedTuple):
 def solve_densely(
     generators: Array, signs: Array, b: Array, block: int
 ) -> tuple[Bases, Array, Slogdet]:
-    """The bases, S B and the determinant, by elimination with pivoting."""
+    """Find the bases, R^-1 B and the determinant of R, by dense elimination with pivoting."""
     sides, rank, size = generators.shape
     links = np.zeros((sides, rank, rank), generators.dtype)
     links[..., block:] = _null_spaces(generators, block)
@@ -68,7 +68,8 @@ def solve_densely(
 def refined(bases: Bases, generators: Array, signs: Array, block: int) -> Bases:
     """The bases after a step of iterative refinement, unless they are too far off for one.
 
-    The rounding errors of the recursion add up over all its leaves. This leaves those of a product.
+    The rounding errors of the recursion add up over all its leaves. The step leaves only those of
+    one product. It is taken once, on the displacement equation, so `linalg.refinement` has no part.
     """
     null_spaces = _null_spaces(generators, block)
     links = null_spaces @ (null_spaces.conj().mT @ bases.links)
@@ -87,7 +88,10 @@ def refined(bases: Bases, generators: Array, signs: Array, block: int) -> Bases:
 
 
 def split(middle: Array, grams: Array) -> tuple[Array, Array]:
-    """C, C' and signs M with middle = C M C'^H, and each side's basis times its C orthogonal."""
+    """Factor `middle` as C M C'^H with signs M, and return (C, C') and M.
+
+    `grams` has the Gram matrix of each side's basis. That basis times its C has orthogonal columns.
+    """
     # Any invertible triangles give a true splitting, so rounding in them does no harm.
     ridge = _RIDGE * grams * np.eye(len(middle))
     triangles = np.linalg.cholesky(grams + ridge, upper=True)
@@ -107,22 +111,22 @@ def _null_spaces(generators: Array, block: int) -> Array:
 
 
 def _images(generators: Array, links: Array, block: int) -> Array:
-    """R Y = -Z^T G D, with zeros for its last block."""
+    """The images R Y = -Z^T G D, with zeros for their last block."""
     return shifted(-links.mT @ generators, -block)
 
 
 def _products(generators: Array, signs: Array, block: int, vectors: Array) -> Array:
-    """R Y and R^H X."""
+    """The products R Y and R^H X."""
     matrix = Generators.from_rows(generators[0] * signs[:, None], generators[-1], block)
     return np.array([matrix.apply(y, adjoint=side == 1) for side, y in enumerate(vectors)])
 
 
 def _with_middle(vectors: Array, images: Array, links: Array, signs: Array) -> Bases:
-    """The bases, given their images R Y."""
+    """Complete the bases with their middle matrix, given the images R Y."""
     middle = _inner_products(vectors[-1], images[0]) + (links[-1].conj().T * signs) @ links[0]
     return Bases(vectors, links, middle)
 
 
 def _inner_products(x: Array, y: Array) -> Array:
-    """X^H Y."""
+    """The matrix X^H Y, for columns that are held as rows."""
     return np.vecdot(x[..., :, None, :], y[..., None, :, :])

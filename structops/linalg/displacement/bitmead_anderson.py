@@ -59,11 +59,12 @@ from structops.support import progress
 from structops.support.arrays import EPS, Array, norms, real_dots
 from structops.support.errors import Breakdown
 
-# Blocks of up to this many rows are inverted by elimination: the recursion costs more below it.
+# Blocks of up to this many rows are inverted by elimination: the recursion costs more below it
+# (benchmarks/thresholds.py).
 LEAF_SIZE = 640
-# Up to this many rows it is dense and pivots. Above, it runs on the generators, which cannot pivot.
+# Up to this many rows a leaf is dense, and pivots. A larger one runs on the generators, and cannot.
 DENSE_SIZE = 128
-# Its result counts if it satisfies (4) to this backward error, and else the block is halved. Small
+# A leaf without pivoting must satisfy (4) to this backward error, or its block is halved. Small
 # pivots leave more, and so does cancellation in G M H^H, which an ill-conditioned R cannot afford.
 _LEAF_ERROR = 50 * EPS
 # In any basis, the columns of T have a mean square of at least 1. Below this, none is much better.
@@ -73,7 +74,7 @@ _BALANCED = 2
 class _Transfer(NamedTuple):
     """The transfer matrix of each side, with M' and the determinant of R.
 
-    Its axes, like those of a window, are the side, the rows, the columns and the coefficients.
+    The axes, like those of a window, are the side, the rows, the columns and the coefficients.
     """
 
     matrix: Array
@@ -117,7 +118,7 @@ def _is_dense(n: int, p: int) -> bool:
 
 
 class _Recursion:
-    """For a matrix of n blocks of p rows."""
+    """The divide-and-conquer inversion of a matrix of n blocks of p rows."""
 
     def __init__(self, n: int, p: int, dtype: np.dtype) -> None:
         self._blocks = n
@@ -136,7 +137,7 @@ class _Recursion:
         return Bases(y, self._links, np.diag(signs)), determinant
 
     def _invert(self, window: Array, signs: Array) -> _Transfer:
-        """The transfer matrix. For the whole matrix it may lack T and t, which are not needed."""
+        """Find a window's transfer matrix. The root's may lack T and t, which are not needed."""
         rank, n, p = len(signs), window.shape[3], self._block
         if leaf := self._invert_leaf(window, signs):
             self._links = leaf.matrix[:, :rank, :rank, 0].copy()
@@ -203,7 +204,7 @@ def _by_pivoting(fourier: MatrixTransform, window: Array, signs: Array) -> _Tran
 def _transfer_matrix(
     fourier: MatrixTransform, window: Array, signs: Array, solutions: Array, links: Array
 ) -> Array:
-    """Equations (2) and (3), from [z Y, -S B] and D. <H, Y> is a product with H reversed."""
+    """Evaluate (2) and (3) from [z Y, -S B] and D. <H, Y> is a product with H reversed."""
     rank, n = len(signs), window.shape[3]
     other_side = np.conjugate(window[::-1, :, :, ::-1].swapaxes(1, 2), order="C")
     other_side[:, :rank] *= signs[:, None, None]
@@ -227,7 +228,7 @@ def _is_accurate(fourier: MatrixTransform, window: Array, transfer: Array) -> bo
 
 
 def _rebalanced(transfer: _Transfer) -> _Transfer:
-    """Change the basis of the solutions of (1), if the columns of T have drifted into line."""
+    """Change the basis of the solutions of (1), if the columns of T are nearly dependent."""
     rank = len(transfer.signs)
     columns = transfer.matrix[:, :, :rank]  # T above y
     square = columns[:, :rank]

@@ -26,12 +26,12 @@ from structops.jit.planes import get, put
 from structops.support.arrays import Array, ceil_divide
 from structops.support.memory import aligned_zeros
 
-# The loops take four vectors at a time, to hide the latency of their sums. That is at most this.
+# The loops take four vectors at a time, to hide the latency of their sums: up to this many numbers.
 _CHUNK = 4 * REAL_WIDTH
 
 
 def eliminate(window: Array, signs: Array) -> tuple[Array, Array, Array]:
-    """[z Y, -U] and D for each side, and the pivots, from [G, B] for each side."""
+    """Eliminate on the window [G, B] of each side. Return its [z Y, -U] and D, and the pivots."""
     sides, p, columns, n = window.shape
     rank, size, dtype = len(signs), n * p, window.dtype
     # With an odd number of cache lines each, the columns do not evict each other.
@@ -65,7 +65,7 @@ def _take_steps(
     p: int,
     length: int,
 ) -> None:
-    """Arrays are flat. `column` is room for c, and `rows` for the pivot's row of each side."""
+    """Eliminate on the flattened tapes. `column` is room for c, and `rows` for the pivot rows."""
     rank, columns, w = len(signs), len(weights), width(tapes)
     c = len(column) - length  # Where c starts in `column`
     for k in range(p, p + len(pivots)):  # The pivot's row on the tape
@@ -119,9 +119,8 @@ def _take_steps(
                 at = c + i
                 c0, c1 = load(column, at), load(column, at + w)
                 c2, c3 = load(column, at + 2 * w), load(column, at + 3 * w)
-                j = (
-                    columns if i + 4 * w > k else rank + p
-                )  # Only the rows to come have an identity.
+                # Only the rows to come have an identity.
+                j = columns if i + 4 * w > k else rank + p
                 while j > 0:
                     if j == rank:  # The generators come next, and take c - Z c for c.
                         at = c + i - p

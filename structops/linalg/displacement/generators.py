@@ -34,6 +34,7 @@ def to_polynomials(rows: Array, block: int) -> Array:
 
 
 def to_rows(polynomials: Array) -> Array:
+    """The reverse of `to_polynomials`."""
     *stack, block, count, n = polynomials.shape
     return polynomials.swapaxes(-3, -2).mT.reshape(*stack, count, n * block)
 
@@ -80,7 +81,7 @@ class Generators:
     def from_rows(
         cls, left: Array | list[Array], right: Array | list[Array], block: int
     ) -> "Generators":
-        """From the columns of G and H, given as rows or as lists of such arrays."""
+        """Build R from the columns of G and H, given as rows or as lists of such arrays."""
         g, h = (np.concatenate(m) if isinstance(m, list) else m for m in (left, right))
         dtype = np.result_type(g, h, np.float64)
         return cls(*(to_polynomials(m.astype(dtype, copy=False), block) for m in (g, h)))
@@ -166,7 +167,7 @@ class Generators:
         return self.plus(Generators.from_rows(scalar * first, first, self.block))
 
     def times(self, other: "Generators") -> "Generators":
-        """R S, with the rank of both plus p. With E the last block column of the identity,
+        """The product R S, of both ranks plus p. With E the last block column of the identity,
 
         R S - Z R S Z^T = G H^H S + Z R Z^T G' H'^H - Z R E E^T S Z^T,
 
@@ -179,7 +180,7 @@ class Generators:
         return Generators.from_rows(left, right, p)
 
     def reversed(self) -> "Generators":
-        """J R J, that is, R in the other form, with rank up to 2 p higher (Lemma 5).
+        """The matrix J R J, which is R in the other form, of rank up to 2 p higher (Lemma 5).
 
         R - Z^T R Z is minus the displacement moved up and left, with R's last row and column.
         """
@@ -194,11 +195,11 @@ class Generators:
         return Generators(flipped.left[..., ::-1], flipped.right[..., ::-1])
 
     def compressed(self, rtol: float = RANK_TOLERANCE) -> "Generators":
-        """The same matrix with the fewest generators."""
+        """An equal matrix with the fewest generators, to the relative tolerance `rtol`."""
         return Generators.from_rows(*compress(*self.rows(), rtol), self.block)
 
     def sylvester(self) -> tuple[Array, Array]:
-        """P and Q, as rows, with C R - R S = P Q^H for the cyclic shift C and its skew twin S.
+        """Rows P and Q with C R - R S = P Q^H, for the cyclic shift C and the skew-cyclic S.
 
         With F and E the first and last block columns of the identity, C and S are Z +- F E^T, and
         Z R - R Z = Z R E E^T - G H^H Z.
@@ -212,7 +213,7 @@ class Generators:
         return compress(np.concatenate(left), np.concatenate(right), RANK_TOLERANCE)
 
     def inverse(self, solve: Callable[[Array, bool], Array]) -> "Generators":
-        """J S J for S the inverse of R, from solves with R and its adjoint. It divides by nothing:
+        """The matrix J S J, for S = R^-1, from solves with R and its adjoint and with no division:
 
         S - Z^T S Z = Z^T S G (S^H Z^T H)^H + (E - Z^T S Z R E) (S^H E)^H.
         """
@@ -254,9 +255,9 @@ def sketch(
 ) -> tuple[Array, Array, Array]:
     """The SVD of the displacement of a matrix known by its products, within `count` directions.
 
-    It is the randomised range finder of Halko, Martinsson and Tropp (SIAM Review 53, 2011), and is
-    exact if the rank is below `count`. Returns the left vectors times the singular values, as rows,
-    those values, and the right vectors as rows.
+    The randomised range finder of Halko, Martinsson and Tropp (SIAM Review 53, 2011) is exact if
+    the rank is below `count`. Returns the left vectors times the singular values, as rows, those
+    values, and the right vectors as rows.
     """
 
     def displaced(product: RowMap, x: Array) -> Array:

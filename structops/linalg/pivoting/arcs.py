@@ -31,8 +31,8 @@ _CANDIDATE_RATIO = 1.03
 class Arc(NamedTuple):
     """The proxies and the poles of an arc that starts at position 0."""
 
-    proxies: Array  #: Even positions, as those of rows are
-    poles: Array  #: Odd positions, as those of columns are
+    proxies: Array  #: Even positions, like the nodes of the rows
+    poles: Array  #: Odd positions, like the nodes of the columns
     weights: Array  #: The scale of each l_q
 
 

@@ -33,7 +33,7 @@ ROWS, COLUMNS = range(2)
 
 # The inverse is applied by FFT only if that leaves a relative residual below this.
 _LARGEST_RESIDUAL = 1e-3
-# With a pivot below this share of the largest, it is too ill-conditioned for that to be tried.
+# With a pivot below this share of the largest, the matrix is too ill-conditioned to try the FFT.
 _LEAST_PIVOT = 1e-12
 
 
@@ -54,9 +54,9 @@ class CauchyFactors(Factors):
         p, q = matrix.sylvester()
         if not len(p):
             raise singular("it is zero")
-        #: g and h, indexed by side, generator and row or column.
+        #: The generators g and h, indexed by side, generator and row or column.
         self.generators = np.array([self._to_cauchy(p, ROWS), self._to_cauchy(q, COLUMNS).conj()])
-        #: a and b.
+        #: The nodes a and b, indexed by side.
         self.nodes = 2 * np.repeat(np.arange(n), self.block) + np.arange(2)[:, None]
 
     @abstractmethod

@@ -34,7 +34,8 @@ from structops.support.threads import for_slices
 # An arc is halved only if it has this many times as many rows as the field of a half. A shorter one
 # would have too few redundant equations to gain from it.
 LEAF_RATIO = 3.0
-# It must also have more rows than this. On shorter arcs Python takes longer than the arithmetic.
+# An arc that is halved must also have more rows than this, or Python takes longer than the
+# arithmetic. benchmarks/thresholds.py times both limits.
 LEAF_ROWS = 140
 # The arcs of up to this many rows for each generator are the *branches*. Each is the work of one
 # thread, and gives up its factors if memory is short. The longer arcs hold a tenth of the work.
@@ -46,7 +47,7 @@ BYTES_PER_ENTRY = 3500
 def hierarchical(matrix: Generators, allowed_bytes: float) -> Factors:
     """The factors of the matrix with these generators.
 
-    Those that do not fit in `allowed_bytes` are dropped, and computed again twice in each solve.
+    Factors that do not fit in `allowed_bytes` are dropped, and computed again twice in each solve.
     """
     return quickest_form(matrix, HierarchicalLU(matrix, allowed_bytes))
 
@@ -69,13 +70,15 @@ class _Span(NamedTuple):
 class _Coupling(NamedTuple):
     """How what is left of one half enters the equations and the field of the whole arc."""
 
-    own: slice  #: Its equations, among those of the whole
-    other: slice  #: Those of the other half
-    generators: Array  #: g, for each of those
-    interpolation: Array  #: From its proxies to those equations, and to the proxies of the whole
+    own: slice  #: The places of this half's equations among those of the whole
+    other: slice  #: The places of the other half's equations
+    generators: Array  #: The generator g of each equation of the other half
+    interpolation: (
+        Array  #: From this half's proxies to the other's equations and the whole's proxies
+    )
 
     def lift(self, rows: Array, out: Array) -> None:
-        """Add its equations and its field to those of the whole."""
+        """Add the equations and the field of this half to those of the whole arc, in `out`."""
         others, rank = self.generators.shape
         width = rows.shape[1]
         count = self.own.stop - self.own.start
@@ -112,8 +115,8 @@ class _ReducedArc(NamedTuple):
 
     tree: _Tree | _Span
     skeleton: Array  #: The rows of K whose equations are left
-    matrix: Array  #: Those equations and the field, in the unknowns that are left
-    pivots: Array  #: Those of every elimination within the arc
+    matrix: Array  #: The skeleton's equations and the field, in the unknowns that are left
+    pivots: Array  #: The pivots of every elimination within the arc
     sign: float  #: The determinant of all the exchanges on the way
     nbytes: int  #: The memory that the factors take
 
@@ -216,7 +219,7 @@ class HierarchicalLU(CauchyFactors):
         return self.circle.divide(vectors, proxies.repeat(self.rank), self.nodes[ROWS, rows])
 
     def _couplings(self, span: _Span, rows: Array, cut: int) -> list[_Coupling]:
-        """Those of both halves, whose equations are the `rows` before and after the cut."""
+        """The couplings of both halves, whose equations are the `rows` before and after `cut`."""
         first, second = slice(0, cut), slice(cut, len(rows))
         couplings = []
         for half, own, other in zip(span.halves(), (first, second), (second, first)):
@@ -237,7 +240,7 @@ class HierarchicalLU(CauchyFactors):
     def _ascend(
         self, arc: _Tree | _Span, b: Array, partials: list[Array], transposed: bool
     ) -> Array:
-        """What is left of b on the arc. The partial solutions are stacked up for `_descend`."""
+        """Reduce b on the arc, and return what is left. `partials` collects for `_descend`."""
         span, halves, couplings, reduction = self._factors_of(arc)
         parts = [self._ascend(half, b, partials, transposed) for half in halves]
         if not halves:

@@ -27,7 +27,8 @@ from structops.support.arrays import EPS, Array, ceil_divide
 # Once in this many steps, G is made orthonormal and a pivot column is chosen. That keeps the
 # generators from growing (Gu, 1998).
 PERIOD = 8
-# Lines are replayed this many at a time: enough for vector loops, few enough for the cache.
+# Lines are replayed this many at a time: enough for vector loops, few enough for the cache
+# (benchmarks/thresholds.py).
 PANEL = 64
 # Each step records two sets of weights for each side: those for `_entries` and those for `_update`.
 _FOR_ENTRIES, _FOR_UPDATE = range(2)
@@ -67,7 +68,7 @@ class CauchyLU(CauchyFactors):
         self.generators = np.take_along_axis(self.generators, self.order[:, None], axis=2)
 
     def _eliminate(self) -> None:
-        """Fill in the record. It works on a copy of the generators, and reorders the nodes."""
+        """Fill in the record. The generators stay as they are, but the nodes are reordered."""
         _, rank, size = self.generators.shape
         lines = self.generators.real.flatten(), self.generators.imag.flatten()
         entries = _empty_planes(size)
@@ -154,7 +155,7 @@ def _substitute(triangle: Array, b: Array) -> Array:
 
 @kernel
 def _gram(lines: Planes, start: int, size: int, out: Array) -> None:
-    """G^H G for the rows that remain."""
+    """Set the lower triangle of `out` to G^H G, over the rows from `start` on."""
     for a in range(len(out)):
         for b in range(a + 1):
             total = 0j
@@ -264,7 +265,7 @@ def _entries(
     weights: Array,
     out: Planes,
 ) -> None:
-    """The entries in which the lines cross a pivot's line."""
+    """Set `out` to the entries of K in which the lines cross a pivot's line."""
     for i in range(len(nodes)):
         put(out, i, 0j)
     for c in range(len(weights)):

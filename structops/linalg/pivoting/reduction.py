@@ -1,7 +1,7 @@
 """Eliminating most unknowns of a square block of equations that is only loosely tied to the rest.
 
-It is one step of the method of `hierarchical`. Say that the entries of these equations outside the
-block have rank k.
+`hierarchical` takes this step on each arc. Say that the entries of the equations outside the block
+have rank k.
 
 1. Choose k of the equations, the *skeleton*, whose entries outside span those of the rest, the
    *redundant* ones. This is an interpolative decomposition. Subtracting multiples of the skeleton
@@ -28,18 +28,18 @@ _TOLERANCE = 1e-13
 
 
 class Compression(NamedTuple):
-    """Step 1, as an operation on rows."""
+    """The interpolative decomposition of step 1, as an operation on rows."""
 
     carried: Array  #: The equations of the skeleton, and the rows below the block
     redundant: Array  #: The other equations
-    multiples: Array  #: For each of those, the multiples of the skeleton to subtract
+    multiples: Array  #: For each redundant equation, the multiples of the skeleton to subtract
 
     @property
     def skeleton(self) -> Array:
         return self.carried[: self.multiples.shape[1]]
 
     def apply(self, rows: Array) -> tuple[Array, Array]:
-        """The carried rows and the redundant ones."""
+        """Split into the carried rows and the redundant ones, less their skeleton parts."""
         carried = rows.take(self.carried, axis=0)
         skeleton = carried[: self.multiples.shape[1]]
         redundant = rows.take(self.redundant, axis=0)
@@ -55,7 +55,7 @@ class Compression(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """Both steps on one block, to repeat on right-hand sides.
+    """The record of compression and elimination on one block, to repeat on right-hand sides.
 
     A solve has a `forward` half, which reduces the right-hand side, and a `backward` half, which
     extends the solution. A solve with the transpose runs the transposes of both, in reverse. They
@@ -63,7 +63,7 @@ class Reduction(NamedTuple):
     """
 
     compression: Compression
-    elimination: Echelon  #: That of the redundant equations
+    elimination: Echelon  #: The echelon form of the redundant equations
     columns: Array  #: The entries of the eliminated unknowns in the carried rows
     sign: float  #: The determinant of all the exchanges of equations and of unknowns
 
@@ -79,13 +79,13 @@ class Reduction(NamedTuple):
         return sum(matrix.nbytes for matrix in matrices)
 
     def forward(self, b: Array) -> tuple[Array, Array]:
-        """What is left of b, and what the eliminated unknowns would be if the others were zero."""
+        """Return the reduced b, and what the eliminated unknowns are if the others are zero."""
         carried, redundant = self.compression.apply(b)
         partial = self.elimination.solve(redundant)
         return _subtract_product(carried, self.columns, partial), partial
 
     def backward(self, left: Array, partial: Array) -> Array:
-        """All the unknowns, from those that were left."""
+        """Return all the unknowns, given those that were left and the `partial` of `forward`."""
         eliminated = _subtract_product(partial, self.elimination.others, left)
         x = np.empty((len(eliminated) + len(left), left.shape[1]), complex)
         x[self.elimination.columns] = np.concatenate([eliminated, left])
@@ -104,7 +104,7 @@ class Reduction(NamedTuple):
 
 
 def reduce_block(matrix: Array, outside: Array) -> tuple[Reduction, Array]:
-    """Take both steps. Return their record, and the carried rows in the unknowns that are left.
+    """Compress and eliminate. Return the record, and the carried rows in the unknowns left.
 
     The rows of `outside` span the columns that the equations have outside the block.
     """

@@ -3,7 +3,7 @@
 P. Whittle, "On the fitting of multivariate autoregressions", Biometrika 50 (1963); H. Akaike,
 "Block Toeplitz matrix inversion", SIAM J. Appl. Math. 24 (1973).
 
-It is the recursion of `levinson`, except that blocks do not commute, so the forward pivot E and
+The steps are those of `levinson`, except that blocks do not commute, so the forward pivot E and
 the backward pivot F differ:
 
     a <- a - zb F^-1 delta,    b <- zb - a E^-1 gamma.

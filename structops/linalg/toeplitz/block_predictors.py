@@ -8,12 +8,12 @@ import numpy as np
 
 from structops.linalg.displacement.generators import GeneratorInverse, Generators
 from structops.linalg.factors import Slogdet
-from structops.linalg.toeplitz.predictors import singular_minor
+from structops.linalg.toeplitz.predictors import singular_minor, with_shifted
 from structops.support.arrays import Array
 
 
 class BlockPredictors(NamedTuple):
-    """`Predictors` whose entries are square blocks, so that E and F differ."""
+    """`Predictors` whose entries are square blocks, so that the two pivots E and F differ."""
 
     forward: Array
     backward: Array
@@ -24,7 +24,7 @@ class BlockPredictors(NamedTuple):
 
 
 def block_toeplitz_inverse(own: BlockPredictors, adjoint: BlockPredictors) -> GeneratorInverse:
-    """From the predictors of T and of its adjoint, which are one object if T is Hermitian."""
+    """Invert T from its predictors and its adjoint's, which are one object if T is Hermitian."""
     p = len(own.backward_pivot)
     weights = np.zeros((2 * p, 2 * p), own.pivots.dtype)
     try:
@@ -32,8 +32,8 @@ def block_toeplitz_inverse(own: BlockPredictors, adjoint: BlockPredictors) -> Ge
         weights[p:, p:] = -np.linalg.inv(own.backward_pivot)
     except np.linalg.LinAlgError:
         raise singular_minor() from None
-    right = _with_shifted(adjoint)
-    left = weights.T @ (right if own is adjoint else _with_shifted(own))
+    right = _generators(adjoint)
+    left = weights.T @ (right if own is adjoint else _generators(own))
     if not (np.isfinite(left).all() and np.isfinite(right).all()):
         raise singular_minor()
     determinant, is_definite = _determinant(own.pivots, hermitian=own is adjoint)
@@ -42,15 +42,9 @@ def block_toeplitz_inverse(own: BlockPredictors, adjoint: BlockPredictors) -> Ge
     return inverse
 
 
-def _with_shifted(predictors: BlockPredictors) -> Array:
-    """The generators a and Z b."""
-    a, b = predictors.forward.transpose(1, 2, 0), predictors.backward.transpose(1, 2, 0)
-    p, _, n = a.shape
-    columns = np.empty((p, 2 * p, n), a.dtype)
-    columns[:, :p] = a
-    columns[:, p:, 0] = 0
-    columns[:, p:, 1:] = b[..., :-1]
-    return columns
+def _generators(predictors: BlockPredictors) -> Array:
+    a, b = predictors.forward, predictors.backward
+    return with_shifted(a.transpose(1, 2, 0), b.transpose(1, 2, 0))
 
 
 def _determinant(pivots: Array, hermitian: bool) -> tuple[Slogdet, bool]:
@@ -64,7 +58,7 @@ def _determinant(pivots: Array, hermitian: bool) -> tuple[Slogdet, bool]:
 
 
 def block_quotient(denominator: Array, numerator: Array, gesv: Callable[..., Any]) -> Array:
-    """denominator^-1 numerator, by the LAPACK routine given: the recursions call this a lot."""
+    """Return denominator^-1 numerator. The caller looks up LAPACK's `gesv` once for all steps."""
     *_, quotient, info = gesv(denominator, numerator)
     if info:
         raise singular_minor()

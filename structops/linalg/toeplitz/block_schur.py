@@ -1,7 +1,7 @@
 """Schur doubling for n blocks of p x p, in O(p^3 n log n + p^2 n log^2 n) time.
 
-It is the method of `schur` on the recursion of `block_levinson`. Blocks act from the right, so one
-step is
+The method of `schur` is applied to the recursion of `block_levinson`. Blocks act from the right, so
+one step is
 
                           [    I     -beta z ]
     [a, zb]  <-  [a, zb]  [ -alpha       z   ],
@@ -20,7 +20,8 @@ from structops.linalg.toeplitz.block_steps import FEWEST_COMPILED, take_block_st
 from structops.support import progress
 from structops.support.arrays import Array
 
-# Steps are taken one by one up to this many rows: a doubling costs more than it saves below it.
+# Steps are taken one by one up to this many rows, below which a doubling costs more than it saves
+# (benchmarks/thresholds.py).
 LEAF_ROWS = 384
 # Large blocks take up to this many steps all the same, so that half as many are still compiled.
 LEAF_STEPS = 2 * FEWEST_COMPILED
@@ -51,6 +52,8 @@ def block_schur(diagonals: Array) -> BlockPredictors:
 
 
 class _BlockDoubling:
+    """The recursion from the block `corner` = t[0], which records its coefficients and pivots."""
+
     def __init__(self, corner: Array, steps: int) -> None:
         self.reflection = np.empty((steps, *corner.shape), corner.dtype)
         self.pivots = np.empty((steps + 1, *corner.shape), corner.dtype)
@@ -59,7 +62,7 @@ class _BlockDoubling:
         self._transform = cache(partial(MatrixTransform, dtype=corner.dtype))
 
     def transfer_matrix(self, window: Array, done: int) -> Array:
-        """That of the steps that `window` determines, `done` steps in."""
+        """The transfer matrix of the steps that `window` determines, after the first `done`."""
         p, k = len(window) // 2, window.shape[2]
         if k * p <= LEAF_ROWS or k <= LEAF_STEPS:
             progress.current().reach(done, len(self.pivots))

@@ -20,7 +20,8 @@ from structops.linalg.toeplitz.predictors import singular_minor
 from structops.support.arrays import Array, ceil_divide
 from structops.support.memory import aligned_zeros
 
-# For larger blocks than this, BLAS gains more on the products than its calls from Python cost.
+# With larger blocks than this, BLAS gains more on the products than its calls from Python cost
+# (benchmarks/thresholds.py).
 LARGEST_COMPILED = 24
 # Fewer steps than these are not worth loading the compiler for.
 FEWEST_COMPILED = 32
@@ -31,7 +32,7 @@ _CHUNK = 2 * REAL_WIDTH
 def take_block_steps(
     window: Array, reflection: Array, pivots: Array, backward_pivot: Array
 ) -> Array:
-    """The transfer matrix of a window. It fills in alpha and E of each step, and F of the last."""
+    """Return a window's transfer matrix. Record alpha and E of each step, and F of the last."""
     entry, _, k = window.shape
     p, used = entry // 2, (2 * k + 1) * entry
     # An odd number of cache lines keeps the columns from evicting each other.
@@ -56,13 +57,14 @@ def take_block_steps(
 
 
 def _by_blas(tapes: Array, reflection: Array, pivots: Array, backward_pivot: Array) -> None:
+    """Take the steps on the tapes with one call of LAPACK or BLAS for each operation."""
     k, p, _ = reflection.shape
     gesv = get_lapack_funcs("gesv", (tapes,))
     entry = 2 * p
     lower = tapes[1, :, : (k + 1) * entry]
     for s in range(k):
         upper = tapes[0, :, s * entry :][:, : (k + 1) * entry]
-        end = (k - s) * entry  # That of the window
+        end = (k - s) * entry  # Where the window ends
         pivot, gamma = upper[:, end - p : end].T, lower[:, end - p : end].T
         alpha = reflection[s] = block_quotient(lower[:, :p].T, upper[:, :p].T, gesv)
         beta = block_quotient(pivot, gamma, gesv)
@@ -71,7 +73,7 @@ def _by_blas(tapes: Array, reflection: Array, pivots: Array, backward_pivot: Arr
         upper -= change
         pivots[s] = pivot
         backward_pivot[:] = lower[:, :p].T
-        lower[:, end - entry : end] = 0  # It passes from window to transfer matrix.
+        lower[:, end - entry : end] = 0  # This entry passes from window to transfer matrix.
 
 
 @kernel
@@ -86,9 +88,10 @@ def _take_steps(
     p: int,
     length: int,
 ) -> bool:
-    """The same on flat arrays, or False at a singular pivot.
+    """Take k steps on the flattened tapes. Return False if a pivot is singular.
 
-    `systems` is room for the two of p x 2 p that give alpha and beta, and `old` for some rows.
+    `systems` is room for the two augmented matrices of p x 2 p that give alpha and beta, and `old`
+    for the rows of both tapes that are being replaced.
     """
     entry, w = 2 * p, width(tapes)
     bottom, second = p * length, p * entry  # Where that tape starts, and the system for beta
@@ -169,7 +172,7 @@ def _divide(systems: Array, start: int, p: int) -> bool:
 
 @subroutine
 def _subtract_row(systems: Array, row: int, pivot_row: int, k: int, start: int, stop: int) -> None:
-    """From `start` to `stop`, take from a row the multiple of another that clears its entry k."""
+    """Subtract the multiple of the pivot row that clears entry k, in columns `start` to `stop`."""
     factor = get(systems, row + k)
     for j in range(start, stop):
         put(systems, row + j, get(systems, row + j) - factor * get(systems, pivot_row + j))

@@ -24,13 +24,13 @@ from structops.support.caching import cached
 
 #: Doubling spreads its rounding errors over the whole spectrum, so L L^H misses T by up to eps
 #: times the condition number. Taken *stepwise*, in O(n^2) time, the recursion misses by a few eps.
-#: It is taken so beyond this condition number...
+#: Beyond this condition number, the factorisation is stepwise.
 ILL_CONDITIONED = 1e10
-# ...up to this size, at which it takes about a second.
+# The largest size that may go stepwise, for a budget of about a second.
 _STEPWISE_SIZE = 2**16
-# A Cholesky factor is taken stepwise from this much lower condition number on...
+# A Cholesky factor, which users multiply by, is stepwise from this lower condition number on.
 _CHOLESKY_CONDITION = 1e6
-# ...up to this size, at which that takes a few milliseconds.
+# The largest size at which that applies, for a budget of a few milliseconds.
 _CHOLESKY_STEPWISE_SIZE = 2**13
 # Inverse iteration finds the least eigenvalue, within a small factor, in this many steps.
 _INVERSE_ITERATIONS = 3
@@ -64,7 +64,7 @@ class DefiniteToeplitz:
         self.condition = self._condition()
 
     def _condition(self) -> float:
-        """A bound from the Gohberg-Semencul formula or, if that is high, an estimate."""
+        """Bound the condition number by Gohberg and Semencul or, if that is high, estimate it."""
         fourier, _ = self.product.table(self.column.dtype)
         peak = float(np.abs(fourier.forward(self.predictors.forward)).max())
         bound = self.norm * peak**2 / self.pivots[-1]

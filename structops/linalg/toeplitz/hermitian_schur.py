@@ -16,7 +16,8 @@ from structops.support.arrays import Array
 from structops.support.memory import aligned_empty
 from structops.support.threads import alongside
 
-# Leaves of at most this many steps are the fastest: one more level costs what it saves.
+# Leaves of at most this many steps are the fastest: one more level costs what it saves
+# (benchmarks/thresholds.py).
 _SHORT_LEAF_STEPS = 160
 # A transfer matrix can grow like the exponential of the sum of its |alpha|, and the rounding errors
 # of doubling grow with it. If that sum over the first steps is larger than this, long leaves are up
@@ -28,7 +29,7 @@ _SUBTREE_STEPS = 2**14
 
 
 def hermitian_schur(c: Array, leaf_steps: int) -> Predictors:
-    """The predictors of the matrix with the first column c. Beyond `leaf_steps`, it doubles."""
+    """The predictors of the matrix with the first column c. Leaves have up to `leaf_steps`."""
     k = len(c) - 1
     if k > leaf_steps > _SHORT_LEAF_STEPS and _starts_mildly(c):
         leaf_steps = _SHORT_LEAF_STEPS
@@ -42,34 +43,27 @@ def hermitian_schur(c: Array, leaf_steps: int) -> Predictors:
 
 
 def _starts_mildly(c: Array) -> bool:
+    """Whether the first reflection coefficients are small enough for short leaves."""
     trial = _HermitianDoubling(c[: _TRIAL_STEPS + 1], leaf_steps=_TRIAL_STEPS)
     trial.run()
     return bool(np.abs(trial.reflection).sum() <= _MILD_GROWTH)
 
 
-class _Pair:
-    """A pair of sequences, with the flat views of it that the transforms take."""
-
-    def __init__(self, rows: Array) -> None:
-        self.rows = rows
-        self.target = self.rows.reshape(-1)
-        self.source = self.rows.reshape(-1)
-        self.source.setflags(write=False)
-
-
 class _DoublingLevel:
-    """The room for the nodes that take the steps of two `child` nodes."""
+    """The working arrays of the nodes whose two children use the pair `child` in turn."""
 
-    def __init__(self, child: _Pair) -> None:
-        half, dtype = child.rows.shape[1], child.rows.dtype
+    def __init__(self, child: Array) -> None:
+        half = child.shape[1]
         self.child = child
-        self.pair = _Pair(np.empty((2, 2 * half), dtype))
-        self.halving = Halving.of(half, dtype)
+        self.pair = np.empty((2, 2 * half), child.dtype)
+        self.halving = Halving.of(half, child.dtype)
         #: The spectra of the first child's transfer matrix, and of what that multiplies.
         self.first, self.other = aligned_empty((2, 2 * len(self.halving.delay)))
 
 
 class _HermitianDoubling:
+    """The recursion on the first column c. `run` fills in `reflection` and `pivots`."""
+
     def __init__(self, c: Array, leaf_steps: int) -> None:
         self.steps = len(c) - 1
         self.reflection = np.empty(self.steps, c.dtype)
@@ -80,18 +74,18 @@ class _HermitianDoubling:
         leaf += leaf % 2  # A leaf takes two steps at a time.
         compiled_depth = sum(leaf << height < _SUBTREE_STEPS for height in range(depth))
         self._subtree = Subtree(leaf, compiled_depth, c.dtype)
-        self._root = _Pair(self._subtree.rows)
+        self._root = self._subtree.rows
         self._levels: list[_DoublingLevel] = []  # From the subtrees up
         for _ in range(depth - compiled_depth):
             self._levels.append(_DoublingLevel(self._root))
             self._root = self._levels[-1].pair
-        self._root.rows[:, : self.steps] = c[1:], c[:-1]
-        self._root.rows[:, self.steps :] = 0
+        self._root[:, : self.steps] = c[1:], c[:-1]
+        self._root[:, self.steps :] = 0
 
     def run(self) -> Array:
         """The top row of the transfer matrix of all the steps."""
         self._take_steps(len(self._levels), done=0)
-        return self._root.rows
+        return self._root
 
     def _take_steps(self, height: int, done: int) -> None:
         """Turn the window in the pair at this height, `done` steps in, into its transfer matrix."""
@@ -103,24 +97,24 @@ class _HermitianDoubling:
         pair, child, first, other = level.pair, level.child, level.first, level.other
         half, fourier, delay = level.halving
 
-        child.rows[...] = pair.rows[:, :half]
+        child[...] = pair[:, :half]
         left = self.steps - done - half
         if left <= 0:
             self._take_steps(height - 1, done)
-            pair.rows[:, :half] = child.rows
-            pair.rows[:, half:] = 0
+            pair[:, :half] = child
+            pair[:, half:] = 0
             return
         # Only the window's transform does not have to wait for the steps before it.
-        with alongside(lambda: fourier.forward_into(pair.source, other)):
+        with alongside(lambda: fourier.forward_into(pair, other)):
             self._take_steps(height - 1, done)
 
-        fourier.forward_into(child.source, first)
+        fourier.forward_into(child, first)
         multiply_pairs(first, delay, other, COLUMN)
-        fourier.inverse_into(other, child.target, half)
+        fourier.inverse_into(other, child.ravel(), half)
         if left < half:  # What lies past the last lag is large, and would add to the rounding.
-            child.rows[:, left:] = 0
+            child[:, left:] = 0
         self._take_steps(height - 1, done + half)
 
-        fourier.forward_into(child.source, other)
+        fourier.forward_into(child, other)
         multiply_pairs(first, delay, other, ROW)
-        fourier.inverse_into(other, pair.target, 0)
+        fourier.inverse_into(other, pair.ravel(), 0)

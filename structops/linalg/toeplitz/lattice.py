@@ -29,7 +29,8 @@ from structops.linalg.toeplitz.transfer import (
 from structops.support.arrays import Array
 from structops.support.threads import for_slices
 
-#: Up to this many steps are taken one by one, because a level of the tree costs more.
+#: Up to this many steps are taken one by one, because a level of the tree costs more
+#: (benchmarks/thresholds.py).
 LEAF_STEPS = 256
 # A thread takes about this many entries of a level at a time, which stay in its cache.
 _SLICE_ENTRIES = 2**14
@@ -50,7 +51,7 @@ class _LatticeLevel(NamedTuple):
 
 
 class Lattice:
-    """The matrix A. It holds two spectra of n numbers for each level of the tree."""
+    """The matrix A that maps a series to its innovations, as two spectra for each level."""
 
     def __init__(self, reflection: Array, leaf_steps: int = LEAF_STEPS) -> None:
         self.size = len(reflection) + 1
@@ -75,7 +76,7 @@ class Lattice:
     # The windows of a level have the axes (node, row of y, a or zb, entry).
 
     def _descend(self, y: Array) -> Array:
-        """A y: split the window of the root down to the leaves, and step through those."""
+        """Compute A y: split the root's window down to the leaves, and step through each leaf."""
         windows = np.stack([y, y], axis=1)[None]
         for level in reversed(self._levels):
             windows = _split_windows(level, windows)
@@ -83,7 +84,7 @@ class Lattice:
         return windows[:, :, 0].swapaxes(0, 1).reshape(y.shape)
 
     def _ascend(self, z: Array) -> Array:
-        """The adjoint of each stage of `_descend`, from its last to its first."""
+        """Compute A^H z, by the adjoint of each stage of `_descend` from the last to the first."""
         windows = np.zeros((len(self._reflection), len(z), 2, self._leaf), z.dtype)
         windows[:, :, 0] = z.reshape(len(z), -1, self._leaf).swapaxes(0, 1)
         self._step_through_leaves(windows, backwards=True)
@@ -134,7 +135,7 @@ class Lattice:
 
 
 def _split_windows(level: _LatticeLevel, windows: Array) -> Array:
-    """A first child has the start of its parent's window. A second has the rest, advanced."""
+    """Give each first child the start of its parent's window, and each second the advanced rest."""
     half = level.halving.half
     children = np.empty((len(windows), 2, *windows.shape[1:-1], half), windows.dtype)
 

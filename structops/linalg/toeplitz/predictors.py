@@ -23,6 +23,7 @@ from structops.support.errors import Breakdown
 
 
 def singular_minor() -> Breakdown:
+    """The error for a recursion without pivoting that cannot go on."""
     return Breakdown("a leading principal minor is singular")
 
 
@@ -39,7 +40,7 @@ class Predictors(NamedTuple):
 
 
 class ToeplitzInverse(GeneratorInverse):
-    """For scalar entries E = F, and a' and b' are b and a, reversed and conjugated."""
+    """The inverse for scalar entries: E = F, and a' and b' are b and a reversed and conjugated."""
 
     def __init__(self, predictors: Predictors, hermitian: bool) -> None:
         a, b, _, self.pivots, stable = predictors
@@ -48,10 +49,10 @@ class ToeplitzInverse(GeneratorInverse):
         if not size < np.inf:
             raise singular_minor()
         if hermitian:
-            self.generators = _HermitianGenerators(_with_shifted(a, b), weights)
+            self.generators = _HermitianGenerators(with_shifted(a, b), weights)
         else:
-            right = _with_shifted(b[::-1].conj(), a[::-1].conj())
-            self.generators = Generators(_with_shifted(a, b) * weights, right)
+            right = with_shifted(b[::-1].conj(), a[::-1].conj())
+            self.generators = Generators(with_shifted(a, b) * weights, right)
         self.upper_lower = False
         self.real = a.dtype.kind == "f"
         if hermitian and self.pivots.real.min() > 0:
@@ -63,17 +64,18 @@ class ToeplitzInverse(GeneratorInverse):
         return Slogdet.of_product(self.pivots)
 
 
-def _with_shifted(a: Array, b: Array) -> Array:
-    """The generators a and Z b."""
-    columns = np.empty((1, 2, len(a)), a.dtype)
-    columns[0, 0] = a
-    columns[0, 1, 0] = 0
-    columns[0, 1, 1:] = b[:-1]
+def with_shifted(a: Array, b: Array) -> Array:
+    """The generators [a, Z b], from vectors or from matrices of polynomials of p x p x n."""
+    p = 1 if a.ndim == 1 else len(a)
+    columns = np.empty((p, 2 * p, a.shape[-1]), a.dtype)
+    columns[:, :p] = a
+    columns[:, p:, 0] = 0
+    columns[:, p:, 1:] = b[..., :-1]
     return columns
 
 
 class _HermitianGenerators(Generators):
-    """Each column of G is a multiple of that of H, so that one transform serves both."""
+    """Generators whose G is H with scaled columns, so that one transform serves both."""
 
     def __init__(self, right: Array, weights: Array) -> None:
         super().__init__(right * weights, right)

@@ -28,7 +28,8 @@ from structops.support import progress
 from structops.support.arrays import Array, ceil_divide
 from structops.support.memory import LINE
 
-# Up to this many steps are taken one by one: a doubling costs more than it saves below it.
+# Up to this many steps are taken one by one, below which a doubling costs more than it saves
+# (benchmarks/thresholds.py).
 LEAF_STEPS = 640
 
 
@@ -41,8 +42,10 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
     leaf_steps = k if stepwise else LEAF_STEPS
     if hermitian:
         return hermitian_schur(diagonals[k:], leaf_steps)
+    t = diagonals
+    window = np.array([[t[k + 1 :], t[1 : k + 1]], [t[k:-1], t[:k]]])  # From a = b = 1
     doubling = _GeneralDoubling(diagonals, leaf_steps)
-    transfer = doubling.run(diagonals)
+    transfer = doubling.transfer_matrix(window, done=0)
     a = np.append(transfer[0, 0, :k], 0) if k else transfer[0, 0]
     a[1:] += transfer[0, 1, :k]
     b = np.append(transfer[1, 0, 1:], 0) + transfer[1, 1]
@@ -50,7 +53,7 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
 
 
 class _GeneralDoubling:
-    """The recursion. Its 2 x 2 matrices of polynomials have their coefficients on the last axis.
+    """The recursion on 2 x 2 matrices of polynomials, whose coefficients are on the last axis.
 
     A window has a row for a and one for zb, and a column for each side. The negative side is stored
     reversed, which turns its update into the same convolution as the positive side's.
@@ -64,14 +67,8 @@ class _GeneralDoubling:
         self.pivots[0] = diagonals[n - 1]
         self._transforms: dict[int, Transform] = {}
 
-    def run(self, t: Array) -> Array:
-        """The transfer matrix of all n - 1 steps, from a = b = 1."""
-        k = len(t) // 2
-        window = np.array([[t[k + 1 :], t[1 : k + 1]], [t[k:-1], t[:k]]])
-        return self._steps(window, 0)
-
-    def _steps(self, window: Array, done: int) -> Array:
-        """The transfer matrix of the steps that `window` determines, `done` steps in."""
+    def transfer_matrix(self, window: Array, done: int) -> Array:
+        """The transfer matrix of the steps that `window` determines, after the first `done`."""
         k = window.shape[2]
         if k <= self.leaf_steps:
             progress.current().reach(done, len(self.pivots))
@@ -83,10 +80,10 @@ class _GeneralDoubling:
 
         # The positive side is read from its start and the reversed negative side from its end.
         near = np.stack([window[:, 0, :half], window[:, 1, k - half :]], axis=1)
-        first = fourier.forward(self._steps(near, done))
+        first = fourier.forward(self.transfer_matrix(near, done))
         far = fourier.multiply(first, fourier.forward(window))
         far = fourier.inverse(far, (k,), half)
-        second = fourier.forward(self._steps(far, done + half))
+        second = fourier.forward(self.transfer_matrix(far, done + half))
         product = fourier.multiply(second, first)
         product = fourier.inverse(product, (min(length, k + 1),))
         if length > k:
@@ -99,11 +96,12 @@ class _GeneralDoubling:
         return transfer
 
     def _leaf(self, window: Array, done: int) -> Array:
-        """Each side of the window shares a *tape* with one column of the transfer matrix.
+        """Take the steps of a short window one by one, and return their transfer matrix.
 
-        The window shrinks by an entry each step while the column grows by one, so a step is one
-        loop of fixed length. The bottom row stays in place, and the top row moves one to the left
-        as it is rewritten. So the stores, which bound the speed, keep the alignment of their tape.
+        Each side of the window shares a *tape* with one column of the transfer matrix. The window
+        shrinks by an entry each step while the column grows by one, so a step is one loop of fixed
+        length. The bottom row stays in place, and the top row moves one to the left as it is
+        rewritten. So the stores, which bound the speed, keep the alignment of their tape.
         """
         k = window.shape[2]
         length = ceil_divide(k + 2, LINE) * LINE  # One spare entry lets zeros move in at the end.
@@ -118,7 +116,7 @@ class _GeneralDoubling:
 
 @kernel
 def _take_steps(top: Planes, bottom: Planes, length: int, reflection: Array, pivots: Array) -> None:
-    """The tapes of the two sides lie end to end, with a cache line after each."""
+    """Take a leaf's steps. The two sides' tapes lie end to end, with a cache line after each."""
     k, stride = len(reflection), length + LINE
     for s in range(k):
         last = k - 1 - s
@@ -131,5 +129,5 @@ def _take_steps(top: Planes, bottom: Planes, length: int, reflection: Array, piv
                 put(bottom, m, lower - beta * upper)
             if start == 0:
                 pivots[s + 1] = get(bottom, 0)
-            put(bottom, start + last, 0.0)  # It passes from window to column.
+            put(bottom, start + last, 0.0)  # This entry passes from window to column.
         reflection[s] = alpha

@@ -13,7 +13,7 @@ import numpy as np
 
 from structops.fft.butterflies import run_passes
 from structops.fft.packing import fold, unfold
-from structops.jit.compiler import kernel
+from structops.jit.compiler import kernel, read_only
 from structops.jit.planes import Planes, get, put, split
 from structops.linalg.toeplitz.transfer import COLUMN, ROW, Halving, multiply_frequencies
 from structops.support.arrays import Array, ceil_divide
@@ -25,7 +25,7 @@ _KEPT_TABLE_BYTES = 4 * MEBIBYTE
 
 
 class Subtree:
-    """The room for a node of 2^depth leaves, of `leaf` steps each."""
+    """The working arrays of a node of 2^depth leaves, of `leaf` steps each."""
 
     def __init__(self, leaf: int, depth: int, dtype: np.dtype) -> None:
         steps = leaf << depth
@@ -41,8 +41,7 @@ class Subtree:
         if self._tables is None:
             _take_leaf(self.rows.ravel(), *self._tapes, reflection, pivots, done)
             return
-        sources = self._pairs.view()
-        sources.setflags(write=False)  # As `fold` is compiled for.
+        sources = read_only(self._pairs)
         spectra = aligned_empty((2, 2 * len(self._tables.delays)))
         _walk(self._pairs, sources, spectra, *self._tables, *self._tapes, reflection, pivots, done)
 
@@ -51,7 +50,7 @@ class _Tables(NamedTuple):
     """The `Halving` of each level, from the one above the leaves up, in a form for a kernel."""
 
     starts: Array  #: Where the two spectra of a pair begin: at 0, and at the size of one
-    schedules: Array  #: Those of the transforms, padded to one length
+    schedules: Array  #: The schedules of the transforms, padded to one length
     schedule_lengths: Array
     twiddles: Array
     delays: Array
@@ -90,7 +89,10 @@ def _walk(
     pivots: Array,
     done: int,
 ) -> None:
-    """`sources` is `pairs`, read-only. A node of k steps has the pair from 2k up to 4k."""
+    """Take the steps of every leaf in turn, and do the work of each node as its children end.
+
+    A node of k steps has the entries of `pairs` from 2k up to 4k. `sources` is a read-only view.
+    """
     depth = len(starts)
     leaf = len(pairs) // 4 >> depth
     height = depth
@@ -141,8 +143,8 @@ def _take_leaf(
 ) -> None:
     """Take the steps of a leaf on the tapes that `schur` describes, two in each pass over them.
 
-    That halves the stores, which bound the speed. Steps past the last have a coefficient of zero,
-    which leaves the top row as it is.
+    Pairing them halves the stores, which bound the speed. Steps past the last have a coefficient of
+    zero, which leaves the top row as it is.
     """
     k = len(pair) // 2
     count = len(reflection) - done

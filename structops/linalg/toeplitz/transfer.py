@@ -1,7 +1,8 @@
 """Products with the transfer matrices of a Hermitian Toeplitz matrix, frequency by frequency.
 
-That of k steps is [[u, v], [z^k v*, z^k u*]], where u*(z) is the conjugate of u(1/z). On the unit
-circle u* is just the conjugate of u, so the spectra of the top row and of z^k determine the rest.
+The transfer matrix of k steps is [[u, v], [z^k v*, z^k u*]], where u*(z) is the conjugate of
+u(1/z). On the unit circle u* is just the conjugate of u, so the spectra of the top row and of z^k
+determine the rest.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ COLUMN, ROW, RETURNING = range(3)
 
 # Halvings of up to this many steps are small enough to keep from one matrix to the next.
 _SHORT = 2**13
-# One matrix needs about six of those, which take up to 2 MiB in all.
+# One matrix needs about six halvings, which take up to 2 MiB in all.
 _KEPT_HALVING_BYTES = 8 * MEBIBYTE
 # A thread multiplies this many frequencies at a time.
 _SLICE_FREQUENCIES = 2**15
@@ -40,10 +41,10 @@ def tree_shape(steps: int, leaf_steps: int) -> tuple[int, int]:
 
 
 class Halving(NamedTuple):
-    """What the nodes need that take `half` steps and then `half` more."""
+    """The transform and the delay for the nodes that take `half` steps and then `half` more."""
 
     half: int
-    fourier: Lines  #: Of twice that length
+    fourier: Lines  #: The transform of length 2 `half`
     delay: Array  #: The spectrum of z^half
 
     @staticmethod
@@ -80,7 +81,7 @@ def multiply_pairs(tops: Array, delay: Array, pairs: Array, kind: int) -> None:
 def multiply_frequencies(
     tops: Array, delay: Array, pairs: Array, kind: int, start: int, stop: int
 ) -> None:
-    """`multiply_pairs` at the frequencies from `start` up to `stop`."""
+    """Do the work of `multiply_pairs` at the frequencies from `start` up to `stop`."""
     n = len(delay)
     run = len(pairs) // len(tops)
     for index in range(len(pairs) // (2 * n)):

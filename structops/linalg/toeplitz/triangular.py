@@ -38,7 +38,7 @@ def reciprocal(t: Array) -> Array:
 
 
 class TriangularInverse(Factors):
-    """Given the first column of a lower triangular matrix, or the first row of an upper one."""
+    """The inverse of the lower triangular matrix with column t, or of the upper one with row t."""
 
     stable_determinant = True
 
