@@ -45,7 +45,7 @@ _ASYMMETRY = 1000
 _ROUNDING = 16
 # Each noise floor that is tried is this many times the one before.
 _FLOOR_STEP = 4
-# Durbin's recursion is this share of the work of solving and checking a system
+# Durbin's recursion is about this share of the work of solving and checking a system
 # (benchmarks/thresholds.py).
 _DURBIN_SHARE = 1 / 3
 

@@ -76,7 +76,7 @@ def raise_order(
     alpha, beta, e = get(record, start), get(record, n + start), get(record, 2 * n + start)
     predicted = mu = zero = get(record, 0)
     for m in range(start, stop):
-        inverse = reciprocal(e)
+        inverse = reciprocal(e) if hermitian is None else 1 / e.real
         if x is not None:
             mu = (get(y, m) - predicted) * inverse
         first = 2 * n - 1 - m  # Where b starts
@@ -98,7 +98,10 @@ def raise_order(
             put(ab, j, a_j)
             put(ab, first + j, b_j)
             delta += a_j * t_below
-            gamma += b_j * t_above
+            if hermitian is None:
+                gamma += b_j * t_above
+            else:
+                delta += (b_j * t_above).conjugate()
             if x is not None:
                 x_j = get(x, j) + mu * b_j
                 put(x, j, x_j)
@@ -111,7 +114,6 @@ def raise_order(
             break
 
         if hermitian is not None:
-            delta += gamma.conjugate()
             if m % 2 == 0:  # Both halves have counted the middle entry.
                 delta -= get(ab, last) * get(t, below + last)
                 if x is not None:
