@@ -35,6 +35,11 @@ def sums_of_squares(fourier, spectrum):
     return 2 * total - np.linalg.norm(spectrum[fourier.unpaired()]) ** 2 if fourier.real else total
 
 
+def took_one_pass(A, solution):
+    """Every other way to run Levinson's recursion leaves factors with the operator."""
+    return solution.method == "levinson" and not A._kept
+
+
 def fourier_sums(x, frequencies):
     """The definition, one axis at a time."""
     for f in frequencies:
@@ -114,15 +119,17 @@ def test_small_systems_in_one_pass(size, hermitian, dtype):
     c, r, b = random(np.random.default_rng(n), (3, n), dtype)
     c, r = c / (1 + np.arange(n)), r / (1 + np.arange(n))
     c[0], r = 6, c.conj() if hermitian else r
-    solution, matrix = so.solve(so.Toeplitz(c, r), b), scipy.linalg.toeplitz(c, r)
-    assert ("one pass" in solution.reason) == (size != "beyond")
+    A = so.Toeplitz(c, r)
+    solution, matrix = so.solve(A, b), scipy.linalg.toeplitz(c, r)
+    assert took_one_pass(A, solution) == (size != "beyond")
     assert backward_error(matrix, solution.x, b) <= 20 * EPS
     assert_close(solution.residual_norm, np.linalg.norm(b - matrix @ solution.x), 1e-14, n)
 
 
 @pytest.mark.parametrize("c", [[0, 1, 2], [1, 1 - 1e-11, 1 - 2e-11], [1e200, 1e199, 1e198]])
 def test_one_pass_declines_what_it_cannot_vouch_for(c):
-    assert "one pass" not in so.solve(so.Toeplitz(c), [1, 2, 3]).reason
+    A = so.Toeplitz(c)
+    assert not took_one_pass(A, so.solve(A, [1, 2, 3]))
 
 
 @pytest.mark.skipif(numba.version_info.short < (0, 62), reason="an older LLVM misses one loop")
