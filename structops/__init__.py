@@ -8,6 +8,7 @@ from structops.api.drop_in import matmul_toeplitz, solve_circulant, solve_toepli
 from structops.api.lstsq import lstsq, plan
 from structops.api.restore import restore
 from structops.api.solve import solve
+from structops.inverse.penalties.penalty import Penalty
 from structops.operators.base import Operator
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.circulant import Circulant
@@ -38,6 +39,7 @@ __all__ = [
     "MultilevelToeplitz",
     "NonuniformFourier",
     "Operator",
+    "Penalty",
     "Plan",
     "SingularMatrixError",
     "Solution",

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.api.labels import Labels
-from structops.api.options import checked_run
+from structops.api.options import checked_run, spacing_along
 from structops.distributed.arrays import is_dask, known_shape
 from structops.distributed.chunked import solve_in_chunks
+from structops.imaging.deconvolution import Deconvolution
 from structops.imaging.diagnosis import warn_if_noise_was_amplified, warn_if_not_a_full_convolution
-from structops.imaging.recipe import Recipe
+from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
+from structops.inverse.regularisation.choose import choose_reg
+from structops.inverse.solving import solve_problem
 from structops.operators.acquisition import Kernel, as_kernel, check_mode
 from structops.solvers.solution import Solution
 from structops.support.errors import ignoring_underflow
@@ -23,11 +26,9 @@ from structops.support.types import (
     Callback,
     Center,
     Integers,
-    Loss,
-    MatrixLike,
+    LossName,
     Mode,
-    PenaltyName,
-    RuleName,
+    Reg,
 )
 
 
@@ -41,10 +42,10 @@ def deconvolve(
     axes: Axes | None = None,
     center: Center | None = None,
     dims: Integers | Mapping[str, int] | None = None,
-    reg: float | RuleName = 0.0,
-    penalty: PenaltyName | MatrixLike | None = None,
+    reg: Reg = 0.0,
+    penalty: PenaltyLike = None,
     bounds: Bounds | None = None,
-    loss: Loss = "squared",
+    loss: LossName = "squared",
     background: ArrayLike | Literal["fit"] | None = None,
     weights: ArrayLike | None = None,
     noise: ArrayLike | None = None,
@@ -54,6 +55,7 @@ def deconvolve(
     x0: ArrayLike | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    spacing: ArrayLike | None = None,
 ) -> Solution:
     """Recover x from its convolution `y` with a known kernel.
 
@@ -82,6 +84,9 @@ def deconvolve(
         As for `lstsq`.
     method, rtol, maxiter, x0, callback, progress
         As for `lstsq`.
+    spacing : sequence of float, optional
+        The step between samples along each axis of the kernel. The differences in a penalty are
+        divided by ``spacing / min(spacing)``.
 
     Warns
     -----
@@ -116,16 +121,27 @@ def deconvolve(
         raise ValueError("y must be an array with at least one axis; got a number")
     shape = known_shape(values)
     laid_out = Kernel(taps, axes, shape)
-    acquisition = laid_out.explaining(shape, labels.dims(dims), mode, boundary, center)
-
-    recipe = Recipe(acquisition, reg, penalty, loss)
-    samples = labels.samples(values, weights, bounds, background, noise, x0)
+    call = Deconvolution(
+        acquisition=laid_out.explaining(shape, labels.dims(dims), mode, boundary, center),
+        y=values,
+        penalties=labels.penalties(as_penalties(penalty)),
+        reg=reg,
+        bounds=labels.bounds(bounds),
+        loss=loss,
+        background=labels.array(background, "background"),
+        weights=labels.array(weights, "weights"),
+        noise=labels.array(noise, "noise"),
+        x0=labels.array(x0, "x0"),
+        spacing=spacing_along(laid_out, spacing),
+    )
     if is_dask(values):
-        return solve_in_chunks(recipe, samples, run)
-    model, data, _ = posed = recipe.posed(samples)
-    solution = recipe.solved(posed, run)
+        return solve_in_chunks(call, run)
+
+    problem = call.pose()
+    choice = choose_reg(problem, reg, run)
+    solution = solve_problem(problem, choice, run)
     if mode == "full" and is_shape_implied:
-        warn_if_not_a_full_convolution(solution, data, acquisition.first_kernel)
-    if not (model.rule or model.reg or model.is_convex or solution.x.size == 0):
-        warn_if_noise_was_amplified(solution, model, data)
+        warn_if_not_a_full_convolution(solution, problem, call.acquisition.first_kernel)
+    if not (isinstance(reg, str) or choice.weights.any() or problem.is_empty):
+        warn_if_noise_was_amplified(solution, choice.first_part(problem))
     return solution

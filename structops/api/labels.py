@@ -2,13 +2,11 @@
 
 import sys
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from structops.imaging.recipe import Samples
-from structops.support.arrays import Array
+from structops.inverse.penalties.penalty import StatedPenalty
 from structops.support.types import Bounds, Integers
 
 
@@ -64,35 +62,25 @@ class Labels:
             sizes[self._number(name, "dims")] = size
         return sizes
 
-    def samples(
-        self,
-        y: Array,
-        weights: ArrayLike | None,
-        bounds: Bounds | None,
-        background: ArrayLike | Literal["fit"] | None,
-        noise: ArrayLike | None,
-        x0: ArrayLike | None,
-    ) -> Samples:
-        """The arguments that may have a value for each sample, as arrays that line up with y."""
-        if isinstance(bounds, tuple | list):
-            bounds = tuple(self._array(bound, "bounds") for bound in bounds)
-        return Samples(
-            y,
-            weights=self._array(weights, "weights"),
-            bounds=bounds,
-            background=self._array(background, "background"),
-            noise=self._array(noise, "noise"),
-            x0=self._array(x0, "x0"),
-        )
+    def bounds(self, bounds: Bounds | None) -> Any:
+        """The bounds as arrays that line up with y. What is no pair is left to later checks."""
+        if not isinstance(bounds, tuple | list):
+            return bounds
+        return tuple(self.array(bound, "bounds") for bound in bounds)
 
-    def _array(self, value: Any, name: str) -> Any:
+    def penalties(self, penalties: tuple[StatedPenalty, ...]) -> tuple[StatedPenalty, ...]:
+        """The penalties, with references that line up with y."""
+        return tuple(p._replace(reference=self.array(p.reference, "reference")) for p in penalties)
+
+    def array(self, value: Any, name: str) -> Any:
+        """An argument that may have a value for each sample, as an array that lines up with y."""
         if not self._shares_names(value):
             return value.data if _is_labelled(value) else value
         matched = [dim for dim in value.dims if value.sizes[dim] == self._y.sizes[dim]]
         return self._lined_up(value, name, matched)
 
     def _shares_names(self, value: Any) -> bool:
-        """Whether it is a labelled array, all of whose dimensions y has too."""
+        """Whether the value is a labelled array, all of whose dimensions y has too."""
         return _is_labelled(value) and bool(value.dims) and set(value.dims) <= set(self._names)
 
     def _number(self, axis: Any, argument: str) -> Any:
@@ -106,7 +94,7 @@ class Labels:
         raise ValueError(f"{argument} names {axis!r}, but y has the dimensions {self._names}")
 
     def _lined_up(self, value: Any, name: str, matched: list[Hashable]) -> Any:
-        """The plain array with the axes of y. Along those `matched`, it follows y's labels."""
+        """The plain array with the axes of y. It follows y's labels along the `matched` axes."""
         for dim in matched:
             own, wanted = value.indexes.get(dim), self._y.indexes.get(dim)
             if own is None or wanted is None or own.equals(wanted):

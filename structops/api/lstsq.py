@@ -6,16 +6,16 @@ from numpy.typing import ArrayLike
 
 from structops.api.options import checked_run
 from structops.api.preconditioner import precondition
-from structops.inverse.assumptions import Assumptions
-from structops.inverse.data import Data
-from structops.inverse.model import Model
-from structops.inverse.solving import plan_least_squares, solve_least_squares
+from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
+from structops.inverse.posing import pose
+from structops.inverse.regularisation.choose import choose_reg, given_choice, is_for_each_item
+from structops.inverse.solving import plan_problem, solve_problem
 from structops.solvers.plan import Plan
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.errors import ignoring_underflow
 from structops.support.inputs import as_count
-from structops.support.types import Bounds, Callback, Loss, MatrixLike, PenaltyName, RuleName
+from structops.support.types import Bounds, Callback, Integers, LossName, MatrixLike, Reg
 
 
 @ignoring_underflow
@@ -23,10 +23,10 @@ def lstsq(
     A: MatrixLike,
     y: ArrayLike,
     *,
-    reg: float | RuleName = 0.0,
-    penalty: PenaltyName | MatrixLike | None = None,
+    reg: Reg = 0.0,
+    penalty: PenaltyLike = None,
     bounds: Bounds | None = None,
-    loss: Loss = "squared",
+    loss: LossName = "squared",
     background: ArrayLike | Literal["fit"] | None = None,
     weights: ArrayLike | None = None,
     noise: ArrayLike | None = None,
@@ -37,6 +37,8 @@ def lstsq(
     callback: Callback | None = None,
     progress: bool = False,
     preconditioner: MatrixLike | None = None,
+    dims: Integers | None = None,
+    spacing: ArrayLike | None = None,
 ) -> Solution:
     """Minimise ``misfit(A x + background, y) + reg * penalty(x)``, by the fastest route.
 
@@ -51,16 +53,19 @@ def lstsq(
     y : array_like
         A vector, a matrix of columns, or an array of shape ``A.dimsd``. Masked entries count as
         missing.
-    reg : float, "auto", "gcv" or "discrepancy"
+    reg : float, list, array_like, "auto", "each", "gcv" or "discrepancy"
         The weight of the penalty, or the rule that chooses it. "auto" is the one to try first: it
         needs no noise level, and survives coloured noise and a slightly wrong kernel. "gcv" is
         generalised cross-validation, guarded against coloured noise. For a blur without a
         `penalty`, it also cross-validates the gradient penalty and, if that predicts better, aims
-        at its solution. The discrepancy principle needs `noise`.
-    penalty : {None, "gradient", "laplacian", "tv", "l1"} or operator
+        at its solution. The discrepancy principle needs `noise`. All of these choose one reg for a
+        whole batch; "each" is "auto" for each item by itself. An array with the shape of the batch
+        gives each item its own reg, and a list gives one to each of a list of penalties.
+    penalty : None, "gradient", "laplacian", "tv", "l1", operator, Penalty or list
         L: the identity, the differences D between neighbours, ``D.H @ D``, or any operator. The
         differences are periodic if A is. "tv" is instead the sum over the samples of the length of
-        ``D x``, and "l1" is ``sum(abs(x))``.
+        ``D x``, and "l1" is ``sum(abs(x))``. A `Penalty` states any other, and a function of
+        pyproximal's stands for ``Penalty(function)``. A list is the sum of its entries.
     bounds : (lower, upper), optional
         Each a number, an array like x, or None. They hold exactly. Real problems only.
     loss : {"squared", "poisson"}
@@ -76,9 +81,9 @@ def lstsq(
         ``"auto"``, ``"direct"``, ``"cg"``, ``"steepest-descent"``, or a method that `plan` lists.
     rtol : float, optional
         The relative residual of the normal equations to stop at: by default 1e-10, or 1e-5 in
-        single precision, and less where the problem is ill-conditioned. With "tv", "l1", bounds,
-        counts or a fitted background, it is the relative excess of the objective over its least
-        value, 1e-4 by default.
+        single precision, and less where the problem is ill-conditioned. With bounds, counts, a
+        fitted background or a penalty that is not quadratic, it is the relative excess of the
+        objective over its least value, 1e-4 by default.
     maxiter, x0, callback, progress
         As for `solve`. An iteration keeps any part of `x0` that A and L do not see, but a prior
         discards an `x0` that is far too large. While a rule searches for reg, `callback` waits; in
@@ -87,6 +92,11 @@ def lstsq(
         A Hermitian positive definite approximation to the inverse of the normal matrix,
         ``A.H @ diag(weights) @ A + reg * L.H @ L``. Conjugate gradients then go first. It is left
         out if the minimiser is not unique, because it would lead away from that of least norm.
+    dims : int or tuple of int, optional
+        The shape of x, for an A that does not know it. Differences run along each of its axes.
+    spacing : sequence of float, optional
+        The step between samples along each axis of x. Differences are divided by
+        ``spacing / min(spacing)``.
 
     Warns
     -----
@@ -107,35 +117,54 @@ def lstsq(
     array([2.6, 0. ])
     """
     run = checked_run(method, rtol, maxiter, callback, progress)
-    model = Model(A, reg, penalty, noise, Assumptions(bounds, loss, background))
+    if y is None:
+        raise TypeError("y must be an array of numbers; got None")
+    problem = pose(
+        A,
+        y,
+        penalties=as_penalties(penalty),
+        bounds=bounds,
+        loss=loss,
+        background=background,
+        weights=weights,
+        noise=noise,
+        x0=x0,
+        dims=dims,
+        spacing=spacing,
+        whole_items=is_for_each_item(reg),
+    )
+    choice = choose_reg(problem, reg, run)
     if preconditioner is not None:
-        if model.is_convex:
+        if not choice.first_part(problem).is_linear:
             raise ValueError(
-                "preconditioner applies to linear least squares only, not to 'tv', 'l1', bounds, "
-                "counts or a fitted background"
+                "preconditioner applies to linear least squares only, not to bounds, counts, a "
+                "fitted background or a penalty that is not quadratic"
             )
-        precondition(run, preconditioner, model.operator.shape[1], model.order)
-    return solve_least_squares(model, Data(model, y, weights, x0), run)
+        order = problem.layout.order
+        precondition(run, preconditioner, order.copies * problem.operator.shape[1], order)
+    return solve_problem(problem, choice, run)
 
 
 @ignoring_underflow
 def plan(
     A: MatrixLike,
     *,
-    reg: float | RuleName = 0.0,
-    penalty: PenaltyName | MatrixLike | None = None,
+    reg: Reg = 0.0,
+    penalty: PenaltyLike = None,
     bounds: Bounds | None = None,
-    loss: Loss = "squared",
+    loss: LossName = "squared",
     background: ArrayLike | Literal["fit"] | None = None,
     weights: ArrayLike | None = None,
     nrhs: int = 1,
     rtol: float | None = None,
+    dims: Integers | None = None,
+    spacing: ArrayLike | None = None,
 ) -> Plan:
     """The route that `lstsq` would take, and the cost of each alternative, without solving.
 
     Parameters
     ----------
-    A, reg, penalty, bounds, loss, background, weights, rtol
+    A, reg, penalty, bounds, loss, background, weights, rtol, dims, spacing
         As for `lstsq`. A rule for `reg` is planned at a typical value.
     nrhs : int
         The number of right-hand sides.
@@ -148,8 +177,17 @@ def plan(
     >>> plan(Convolution(np.hanning(21), 100_000, boundary="wrap"), reg=1e-3).method
     'fft'
     """
-    needs_noise = isinstance(reg, str) and reg == "discrepancy"
-    noise = 1.0 if needs_noise else None  # Any level has one plan.
-    model = Model(A, reg, penalty, noise, Assumptions(bounds, loss, background))
+    problem = pose(
+        A,
+        y=None,
+        penalties=as_penalties(penalty),
+        bounds=bounds,
+        loss=loss,
+        background=background,
+        weights=weights,
+        dims=dims,
+        spacing=spacing,
+        whole_items=is_for_each_item(reg),
+    )
     nrhs = as_count(nrhs, "nrhs", least=1)
-    return plan_least_squares(model, weights, model.dtype, nrhs, Run(rtol=rtol))
+    return plan_problem(problem, given_choice(problem, reg), nrhs, Run(rtol=rtol))

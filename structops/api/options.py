@@ -1,7 +1,12 @@
-"""The options that `solve`, `lstsq` and `deconvolve` share."""
+"""The options that `solve`, `lstsq`, `deconvolve` and `restore` share."""
 
-from structops.inverse.convex import catalogue as convex
+import numpy as np
+from numpy.typing import ArrayLike
+
+from structops.inverse.convex import routes as convex
 from structops.inverse.least_squares import catalogue as least_squares
+from structops.inverse.unknowns import checked_spacing
+from structops.operators.acquisition import Kernel
 from structops.solvers.factorisations.schemes import WITH_GMRES
 from structops.solvers.run import Run
 from structops.solvers.square import catalogue as square
@@ -20,10 +25,18 @@ def checked_run(
 
 
 def _check_method(method: str) -> None:
-    """Whether some route has that name. Whether it applies is for the planner to say."""
+    """Raise unless some route has this name. Whether it applies is for the planner to say."""
     names = ["auto", "direct"]
     for kind in (*square.ROUTES, *least_squares.ROUTES, *convex.ROUTES):
         if isinstance(method, str) and method in kind.names():
             return
         names += [name for name in kind.names() if not name.endswith(WITH_GMRES)]
     check_option(method, "method", dict.fromkeys(names))
+
+
+def spacing_along(kernel: Kernel, spacing: ArrayLike | None) -> tuple[float, ...] | None:
+    """The step along each convolved axis, in the order of the data's axes and not the kernel's."""
+    if spacing is None:
+        return None
+    steps = checked_spacing(spacing, kernel.named_axes, kernel.taps.ndim)
+    return tuple(steps[k] for k in np.argsort(kernel.named_axes))

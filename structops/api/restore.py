@@ -8,33 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.api.labels import Labels
-from structops.api.options import checked_run
+from structops.api.options import checked_run, spacing_along
 from structops.distributed.arrays import is_dask, known_shape
 from structops.distributed.chunked import solve_in_chunks
-from structops.fft.stencil import Stencil
+from structops.imaging.blend import BLENDED_PENALTIES, Blend
 from structops.imaging.restoration import Restoration
-from structops.operators.acquisition import Acquisition, Kernel, as_kernel
+from structops.imaging.scene import prepared_psf, whole_scene
+from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
+from structops.inverse.regularisation.choose import choose_reg
+from structops.inverse.regularisation.path import Path
+from structops.inverse.solving import solve_problem
+from structops.operators.acquisition import Kernel, as_kernel
+from structops.solvers.run import Run
 from structops.solvers.solution import Solution
-from structops.support.arrays import Array, Shape, in_double, in_precision
+from structops.support.arrays import Array, Shape
 from structops.support.inputs import as_floating, as_nonnegative, floating_type, with_masks
-from structops.support.types import (
-    Axes,
-    Bounds,
-    Callback,
-    Center,
-    Integers,
-    Loss,
-    MatrixLike,
-    PenaltyName,
-    RuleName,
-)
+from structops.support.types import Axes, Bounds, Callback, Center, Integers, LossName, Reg
 
 # An axis at either end with at most this many entries holds channels: grey and alpha, up to RGBA.
 _MOST_CHANNELS = 4
-# A tail with this share of the PSF changes the data by less than one step of a 16-bit detector.
-_NEGLIGIBLE_TAIL = 1e-5
-# A PSF whose sum is below this share of the sum of its magnitudes has no scale to speak of.
-_LEAST_SUM = 1e-3
+# With its own penalty, `restore` stops at this `rtol`: the picture no longer changes.
+_TOLERANCE = 1e-3
 
 
 def restore(
@@ -44,10 +38,10 @@ def restore(
     axes: Axes | None = None,
     center: Center | None = None,
     dims: Integers | Mapping[str, int] | None = None,
-    penalty: Literal["auto"] | PenaltyName | MatrixLike | None = "auto",
-    reg: float | RuleName = "auto",
+    penalty: PenaltyLike = "auto",
+    reg: Reg = "auto",
     bounds: Bounds | None = None,
-    loss: Loss = "squared",
+    loss: LossName = "squared",
     background: ArrayLike | Literal["fit"] | None = None,
     weights: ArrayLike | None = None,
     noise: ArrayLike | None = None,
@@ -58,6 +52,7 @@ def restore(
     callback: Callback | None = None,
     progress: bool = False,
     seams: float = 1e-3,
+    spacing: ArrayLike | None = None,
 ) -> Solution:
     """Remove a known blur from a photograph, a microscope stack, a spectrum or any measured record.
 
@@ -87,8 +82,8 @@ def restore(
         "auto" is total variation, which keeps edges, blended with the gradient penalty, which keeps
         texture and slopes. It also sets ``bounds=(0, None)`` if the data is not negative beyond its
         noise, and ``rtol=1e-3``, unless those are given, and it leaves out hot, dead and
-        saturated pixels.
-    reg : float, "auto", "gcv" or "discrepancy"
+        saturated pixels. An operator may act on x, or on all that y has seen, margins included.
+    reg : float, list, array_like or the name of a rule
         As for `lstsq`. In the blend it weighs total variation, and the other weight follows.
     bounds, x0
         As for `lstsq`. Arrays have the shape of x.
@@ -96,6 +91,8 @@ def restore(
         As for `lstsq`.
     seams : float
         For a Dask array, how far tiles may differ where they meet, as a share of the range of `y`.
+    spacing : sequence of float, optional
+        As for `deconvolve`: the step along each axis of the PSF, such as that of a stack's slices.
 
     Examples
     --------
@@ -107,6 +104,13 @@ def restore(
     >>> y[88:92].round(), restore(y, psf).x[88:92].round()
     (array([2., 2., 3., 3.]), array([1., 1., 4., 4.]))
     """
+    run = checked_run(method, rtol, maxiter, callback, progress)
+    if not as_nonnegative(seams, "seams"):
+        raise ValueError(
+            "seams must be positive; to have none, rechunk y along the axes of the PSF"
+        )
+
+    # Lay the PSF along the axes of y, and find the scene that y has seen through it.
     labels = Labels(y)
     psf, axes = labels.kernel_and_axes(psf, axes)
     values = _checked_data(labels.values)
@@ -114,32 +118,45 @@ def restore(
     kernel = Kernel(taps, _beside_channels(shape, taps.ndim) if axes is None else axes, shape)
     dims = labels.dims(dims)
     x_shape = shape if dims is None else kernel.checked_dims(dims, shape)
-    stencil = _checked_psf(kernel, center, floating_type(values.dtype), shape, x_shape)
-    acquisition, margins = _scene(stencil, kernel.axes, shape, x_shape)
-    if not as_nonnegative(seams, "seams"):
-        raise ValueError(
-            "seams must be positive; to have none, rechunk y along the axes of the PSF"
-        )
+    stencil = prepared_psf(kernel, center, floating_type(values.dtype), shape, x_shape)
+    acquisition, margins = whole_scene(stencil, kernel.axes, shape, x_shape)
 
-    is_blend = isinstance(penalty, str) and penalty == "auto"
-    recipe = Restoration(
-        acquisition, reg, "tv" if is_blend else penalty, loss, is_blend=is_blend, margins=margins
+    is_automatic = isinstance(penalty, str) and penalty == "auto"
+    call = Restoration(
+        acquisition=acquisition,
+        margins=margins,
+        y=values,
+        penalties=BLENDED_PENALTIES if is_automatic else labels.penalties(as_penalties(penalty)),
+        path=Blend if is_automatic else Path,
+        tolerance=_TOLERANCE if is_automatic else None,
+        reg=reg,
+        bounds=labels.bounds(bounds),
+        loss=loss,
+        background=labels.array(background, "background"),
+        weights=labels.array(weights, "weights"),
+        noise=labels.array(noise, "noise"),
+        x0=labels.array(x0, "x0"),
+        spacing=spacing_along(kernel, spacing),
     )
-    samples = labels.samples(values, weights, bounds, background, noise, x0)
-    run = checked_run(method, rtol, maxiter, callback, progress)
-    if is_dask(values):
-        solution = solve_in_chunks(recipe, samples, run, seams)
-    else:
-        posed = recipe.posed(samples)
-        found = recipe.solved(posed, run)
-        reason = " ".join([*posed.remarks, found.reason])
-        solution = replace(found, x=recipe.cropped(found.x), reason=reason)
+    solution = solve_in_chunks(call, run, seams) if is_dask(values) else _restored(call, run)
 
     is_confined = any(x_shape[axis] < shape[axis] for axis in kernel.axes)
     remarks = ["x is zero beyond dims." if is_confined else "Nothing is assumed beyond the edges."]
     if axes is None and taps.ndim < len(shape):
         remarks.append(f"Axis {len(shape) - 1 if 0 in kernel.axes else 0} holds channels.")
     return replace(solution, reason=" ".join([*remarks, solution.reason]))
+
+
+def _restored(call: Restoration, run: Run) -> Solution:
+    """Describe the instrument, pose the problem, choose reg, solve, and crop."""
+    call = call.inspected()
+    problem = call.pose()
+    choice = choose_reg(problem, call.reg, run, call.path)
+    run.rtol = call.tolerance if run.rtol is None else run.rtol
+    with run.converting(call.cropped):
+        solution = solve_problem(problem, choice, run)
+    reason = " ".join([*call.remarks(choice), solution.reason])
+    return replace(solution, x=call.cropped(solution.x), reason=reason)
 
 
 def _checked_data(y: ArrayLike) -> Array:
@@ -153,41 +170,6 @@ def _checked_data(y: ArrayLike) -> Array:
     return values
 
 
-def _checked_psf(
-    kernel: Kernel, center: Center | None, dtype: np.dtype, shape: Shape, x_shape: Shape
-) -> Stencil:
-    """The PSF with its origin, trimmed, with a sum of 1 and in the precision of `dtype`."""
-    kernel.check_batch(shape)
-    middle = {axis: kernel.taps.shape[axis] // 2 for axis in kernel.axes}
-    stencil = kernel.with_origin(middle) if center is None else kernel.centred(center)
-    stencil = stencil.with_taps(_unit_sum(stencil.taps, kernel.axes))
-    cropped_axes = tuple(axis for axis in kernel.axes if x_shape[axis] <= shape[axis])
-    stencil = _trimmed(stencil, kernel.axes, cropped_axes)
-    return stencil.with_taps(in_precision(_unit_sum(stencil.taps, kernel.axes), dtype))
-
-
-def _scene(
-    stencil: Stencil, axes: Shape, shape: Shape, x_shape: Shape
-) -> tuple[Acquisition, tuple[tuple[int, int], ...]]:
-    """The acquisition of all that the data has seen, and the margins by which that exceeds x."""
-    origin, margins = list(stencil.origin), [(0, 0)] * len(shape)
-    for axis in axes:
-        seen = stencil.taps.shape[axis] - 1  # The samples that y has seen beyond its own ends
-        before = stencil.last[axis]  # Those of them that lie before its start
-        kept = x_shape[axis] - shape[axis]  # Those of them that x keeps
-        if kept > seen:
-            raise ValueError(
-                f"y has seen only {shape[axis] + seen} samples on axis {axis}; got dims={x_shape}"
-            )
-        if kept >= 0:
-            cut_before = before - round(kept * before / (seen or 1))
-            origin[axis] = seen
-            margins[axis] = (cut_before, seen - kept - cut_before)
-    dims = tuple(n + sum(cut) for n, cut in zip(x_shape, margins))
-    valid = Stencil(stencil.taps, tuple(origin))
-    return Acquisition(valid, axes, "zero", dims, shape), tuple(margins)
-
-
 def _beside_channels(shape: Shape, count: int) -> Shape | None:
     """The axes of a PSF with one fewer than the data, if one end plainly holds channels."""
     if len(shape) == count + 1 and shape[-1] <= _MOST_CHANNELS:
@@ -195,30 +177,3 @@ def _beside_channels(shape: Shape, count: int) -> Shape | None:
     if len(shape) == count + 1 and shape[0] <= _MOST_CHANNELS:
         return tuple(range(1, count + 1))
     return None
-
-
-def _unit_sum(taps: Array, axes: Shape) -> Array:
-    """Each PSF divided by its sum, in double precision."""
-    peaks = np.abs(taps).max(axis=axes, keepdims=True)
-    taps = in_double(taps) / np.where(peaks, peaks, 1)
-    sums = taps.sum(axis=axes, keepdims=True)
-    if (np.abs(sums) <= _LEAST_SUM * np.abs(taps).sum(axis=axes, keepdims=True)).any():
-        raise ValueError(
-            "psf sums to nothing, so it cannot be scaled to a sum of 1; for a kernel that is not a "
-            "blur, such as a wavelet, use deconvolve"
-        )
-    return taps / sums
-
-
-def _trimmed(stencil: Stencil, axes: Shape, trimmed_axes: Shape) -> Stencil:
-    """The stencil without the tails that cannot matter in any PSF. The origin stays inside."""
-    sizes, first, last = np.abs(stencil.taps), list(stencil.first), list(stencil.last)
-    for axis in trimmed_axes:
-        across = tuple(other for other in axes if other != axis)
-        profiles = np.moveaxis(sizes.sum(axis=across, keepdims=True), axis, 0)
-        masses = profiles.reshape(len(profiles), -1).max(axis=1)
-        before = int(np.sum(masses.cumsum() <= _NEGLIGIBLE_TAIL))
-        after = int(np.sum(masses[::-1].cumsum() <= _NEGLIGIBLE_TAIL))
-        first[axis] = min(first[axis] + before, 0)
-        last[axis] = max(last[axis] - after, 0)
-    return stencil.window(tuple(first), tuple(last))

@@ -11,9 +11,9 @@ from scipy.linalg import LinAlgWarning
 
 from structops.api.options import checked_run
 from structops.api.preconditioner import precondition
-from structops.inverse.data import Data
-from structops.inverse.model import Model
-from structops.inverse.solving import solve_least_squares
+from structops.inverse.posing import pose
+from structops.inverse.regularisation.choose import choose_reg
+from structops.inverse.solving import solve_problem
 from structops.linalg.condition import (
     warn_if_ill_conditioned,
     warn_if_inexact,
@@ -177,8 +177,8 @@ def solve(
 def _least_norm(A: Operator, b: Array, failed: Run) -> Solution:
     method = "direct" if failed.method == "direct" else "auto"
     run = Run(method, failed.rtol, failed.maxiter, failed.callback, failed.progress.shown)
-    model = Model(A, 0.0, None, None)
-    solution = solve_least_squares(model, Data(model, b, None, None), run)
+    problem = pose(A, b)
+    solution = solve_problem(problem, choose_reg(problem, 0.0, run), run)
     reason = f"The matrix is singular, so x is the solution of least norm. {solution.reason}"
     return dataclasses.replace(solution, reason=reason)
 

@@ -2,13 +2,15 @@
 
 import math
 import sys
+from collections.abc import Mapping
+from dataclasses import replace
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from structops.imaging.recipe import Samples
-from structops.inverse.assumptions import Assumptions
+from structops.imaging.deconvolution import Deconvolution
+from structops.inverse.bounds import as_pair, checked_bounds
 from structops.support.arrays import Array, Shape
 from structops.support.errors import optional_module
 from structops.support.inputs import as_finite, as_floating, as_weights
@@ -19,8 +21,12 @@ DaskArray: TypeAlias = Any
 Chunks = tuple[Shape, ...]
 Index = tuple[slice, ...]
 
-# These arguments have the shape of x. The others have that of y.
-_LIKE_X = ("lower", "upper", "x0")
+Call = TypeVar("Call", bound=Deconvolution)
+
+# These arguments broadcast to the shape of y, and all others that may be arrays to that of x.
+_LIKE_Y = ("y", "weights", "background", "noise")
+# In place of an array of bounds, this checks and plans alike, and excludes no number.
+_HUGE = float(np.finfo(np.float32).max)
 
 
 def is_dask(value: object) -> bool:
@@ -39,53 +45,62 @@ def known_shape(y: Array | DaskArray) -> Shape:
     return tuple(y.shape)
 
 
-class LazySamples:
-    """`Samples`, taken apart into the arrays, of which each chunk has a part, and the rest."""
+def with_arrays(call: Call, arrays: Mapping[str, Any]) -> Call:
+    """The call with other values for some arguments, which are named as in `LazyArrays`."""
+    changes = {name: arrays[name] for name in (*_LIKE_Y, "x0", "reg") if name in arrays}
+    if call.bounds is not None:
+        lower, upper = call.bounds
+        changes["bounds"] = arrays.get("lower", lower), arrays.get("upper", upper)
+    penalties = (
+        penalty._replace(reference=arrays.get(f"reference {number}", penalty.reference))
+        for number, penalty in enumerate(call.penalties)
+    )
+    return replace(call, penalties=tuple(penalties), **changes)
 
-    def __init__(self, samples: Samples, x_shape: Shape) -> None:
-        self.y: DaskArray = samples.y
-        self._x_shape = x_shape
-        self.given_background: Array | DaskArray = samples.background
-        self._has_bounds = samples.bounds is not None
-        named = samples._asdict()
-        bounds = named.pop("bounds")
-        if not (isinstance(bounds, tuple | list) and any(map(is_dask, bounds))):
-            Assumptions(bounds)  # It names what is wrong with them.
-        named["lower"], named["upper"] = (None, None) if bounds is None else bounds
-        self._constants = {name: value for name, value in named.items() if not np.ndim(value)}
-        #: The arguments that are arrays, by name. They broadcast to the shape of y or of x.
+
+class LazyArrays:
+    """The arguments of a call that are arrays, of which each chunk has its own part."""
+
+    def __init__(self, call: Deconvolution) -> None:
+        self.y: DaskArray = call.y
+        self.given_background: Array | DaskArray = call.background
+        self._x_shape = call.x_shape
+        named = {name: vars(call)[name] for name in (*_LIKE_Y, "x0")}
+        if call.bounds is not None:
+            named["lower"], named["upper"] = bounds = as_pair(call.bounds)
+            if not any(map(is_dask, bounds)):
+                checked_bounds(bounds)
+        named |= {f"reference {k}": penalty.reference for k, penalty in enumerate(call.penalties)}
+        #: The arrays by name. Each has as many axes as y.
         self.arrays = {
             name: _checked(value, name, self.shape_of(name))
             for name, value in named.items()
-            if name not in self._constants
+            if np.ndim(value)
         }
 
-    def forget_noise(self) -> None:
-        """Drop `noise`, which no chunk needs once the discrepancy principle has chosen reg."""
-        self.arrays.pop("noise", None)
-        self._constants["noise"] = None
-
-    @property
-    def assembly(self) -> "Assembly":
-        return Assembly(tuple(self.arrays), self._constants, has_bounds=self._has_bounds)
+    def stand_ins(self) -> dict[str, float | None]:
+        """A harmless value in place of each array, to check the other arguments and plan with."""
+        special = {"y": None, "x0": None, "lower": -_HUGE, "upper": _HUGE}
+        return {name: special.get(name, 1.0) for name in self.arrays}
 
     def shape_of(self, name: str) -> Shape:
         """The shape to which the array of this name broadcasts."""
-        return self._x_shape if name in _LIKE_X else self.y.shape
+        return self.y.shape if name in _LIKE_Y else self._x_shape
 
-    def gathered(self, indices: list[Index]) -> Samples:
+    def gathered(self, indices: list[Index]) -> dict[str, Array]:
         """The parts of the arrays at these indices into y, computed, and stacked on a new axis."""
         stacks = [
             np.stack([array[self._index_into(array, index)] for index in indices])
             for array in self.arrays.values()
         ]
-        computed = dask_array().compute(*stacks)
-        y_shape = computed[0].shape
+        computed = dict(zip(self.arrays, dask_array().compute(*stacks)))
+        y_shape = computed["y"].shape
         sides = zip(y_shape[1:], self._x_shape, self.y.shape)
         x_shape = (len(indices), *(size if n == m else n for size, n, m in sides))
-        shapes = (x_shape if name in _LIKE_X else y_shape for name in self.arrays)
-        whole = (a if a.shape == to else np.broadcast_to(a, to) for a, to in zip(computed, shapes))
-        return self.assembly.samples(*whole)
+        for name, array in computed.items():
+            if array.shape != (shape := y_shape if name in _LIKE_Y else x_shape):
+                computed[name] = np.broadcast_to(array, shape)
+        return computed
 
     def _index_into(self, array: Array | DaskArray, index: Index) -> Index:
         """An index into y, adapted to an array. Axes of another length are taken whole."""
@@ -93,29 +108,9 @@ class LazySamples:
         return tuple(part if n == m else slice(None) for part, n, m in sides)
 
 
-class Assembly:
-    """The way to put `Samples` together again from parts of the arrays. It holds no array."""
-
-    def __init__(
-        self, names: tuple[str, ...], constants: dict[str, Any], *, has_bounds: bool
-    ) -> None:
-        self._names, self._constants, self._has_bounds = names, dict(constants), has_bounds
-
-    def samples(self, *arrays: Array | float) -> Samples:
-        """The samples with these values for the arrays, in the order of their names."""
-        named: dict[str, Any] = self._constants | dict(zip(self._names, arrays))
-        bounds = named.pop("lower"), named.pop("upper")
-        return Samples(bounds=bounds if self._has_bounds else None, **named)
-
-    def example(self) -> Samples:
-        """Samples with a harmless number for each array, to check and to plan with."""
-        huge = float(np.finfo(np.float32).max)
-        numbers = {"lower": -huge, "upper": huge}
-        return self.samples(*(numbers.get(name, 1.0) for name in self._names))
-
-
 def _checked(value: Any, name: str, shape: Shape) -> Array | DaskArray:
     """An argument as an array with as many axes as `shape`, to which it must broadcast."""
+    name = "reference" if name.startswith("reference") else name
     if name == "weights" and not is_dask(value):
         value = as_weights(value, np.shape(value)).copy()  # It is read long after the call.
     elif not is_dask(value):

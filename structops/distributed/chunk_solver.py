@@ -5,17 +5,22 @@ import socket
 import uuid
 import weakref
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from structops.distributed.arrays import Assembly, Index
-from structops.distributed.tile_totals import totals
+from structops.distributed.arrays import Index, with_arrays
 from structops.distributed.tiles import Tiling
-from structops.distributed.workers import shared_models, warnings_sent_to_clients
-from structops.imaging.recipe import Posed, Recipe
-from structops.inverse.assumptions import Assumptions, rounded_inwards
-from structops.inverse.model import Model
+from structops.distributed.workers import kept_factors, warnings_sent_to_clients
+from structops.imaging.deconvolution import Deconvolution
+from structops.inverse.bounds import rounded_inwards
+from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
+from structops.inverse.linear import tasks_of
+from structops.inverse.problem import Problem
+from structops.inverse.regularisation.choice import Choice
+from structops.inverse.regularisation.choose import choose_reg
+from structops.inverse.solving import solve_problem
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.arrays import Array, Shape, in_double
@@ -34,6 +39,7 @@ class Summary(NamedTuple):
     backward_error: float
     objective: float
     background: Scalar | Array  #: The fitted one, or else 0
+    reg: Array | float  #: The reg of each item, if they have their own, or else 0
     #: For each axis that is cut, the tile's first plane of x, and what it makes of the next tile's
     first_planes: tuple[Array, ...] = ()
     next_planes: tuple[Array, ...] = ()
@@ -42,14 +48,14 @@ class Summary(NamedTuple):
     highest: float = -np.inf
 
 
-class Part(NamedTuple):
-    """The result of a task. Dask can tell the true size of a tuple of up to ten items."""
+class ChunkResult(NamedTuple):
+    """The result of a task. Dask can tell the true size of a short tuple."""
 
     x: Array
     summary: Summary
 
 
-class Options(NamedTuple):
+class ChunkOptions(NamedTuple):
     """The options of a `Run` that apply to a chunk. Unlike a `Run`, they can be pickled."""
 
     method: str
@@ -57,6 +63,9 @@ class Options(NamedTuple):
     maxiter: int | None
     #: Whether single precision could not reach `rtol`
     needs_double: bool = False
+
+    def run(self) -> Run:
+        return Run(self.method, self.rtol, self.maxiter)
 
 
 class Caller:
@@ -74,100 +83,113 @@ class Caller:
 class ChunkSolver:
     """The function that Dask calls on each chunk. It is pickled and sent to each worker.
 
-    `item_model` is the model of one item, if every chunk has the same. All copies of the solver in
-    one process then share its factors.
+    It takes the chunk's part of each array in `names`, and puts those into `call`. A `choice` of
+    None leaves each item its own reg. With `shares_factors`, every chunk has the same normal
+    equations, and all copies of the solver in one process factor them only once.
     """
 
     def __init__(
         self,
-        recipe: Recipe,
-        assembly: Assembly,
+        call: Deconvolution,
+        names: list[str],
+        choice: Choice | None,
         tiling: Tiling,
-        options: Options,
-        item_model: Model | None,
+        options: ChunkOptions,
+        *,
+        shares_factors: bool,
     ) -> None:
-        self.recipe, self.assembly, self.tiling = recipe, assembly, tiling
-        self.options, self.item_model = options, item_model
+        self.call, self.names, self.choice = call, names, choice
+        self.tiling, self.options, self.shares_factors = tiling, options, shares_factors
         self.key = uuid.uuid4().hex
         self.caller = Caller()
-        weakref.finalize(self, shared_models.forget, self.key)  # Its copies do not inherit this.
+        weakref.finalize(self, kept_factors.forget, self.key)  # Its copies do not inherit this.
 
     def __dask_tokenize__(self) -> str:
         return self.key
 
     @ignoring_underflow
-    def __call__(self, y: Array, *arrays: Array, block_id: Shape = ()) -> Part:
-        recipe = self.recipe.part(self.tiling.window(block_id))
-        dtype = np.promote_types(floating_type(y.dtype), recipe.acquisition.dtype)
+    def __call__(self, y: Array, *others: Array, block_id: Shape = ()) -> ChunkResult:
+        dtype = np.promote_types(floating_type(y.dtype), self.call.acquisition.dtype)
         if self.options.needs_double:
             y = in_double(y.astype(floating_type(y.dtype), copy=False))
+        arrays = dict(zip(self.names, (y, *others)))
+        call = with_arrays(self.call.part(self.tiling.window(block_id)), arrays)
         # One thread is enough, because Dask already runs a task on every core.
         with set_workers(1), self.caller.receiving_warnings():
-            posed = recipe.posed(self.assembly.samples(y, *arrays))
-            solution = self._solved(recipe, posed)
-            x = recipe.cropped(solution.x)
+            call = call.inspected()
+            problem, run = call.pose(), self.options.run()
+            reg = call.reg
+            if "reg" in arrays:  # Each item's value has been repeated over its samples.
+                reg = problem.layout.to_batch(
+                    problem.layout.of_unknowns(call.extended(arrays["reg"]))[:, 0]
+                )
+            choice = self.choice or choose_reg(problem, reg, run, call.path)
+            solution = self._solved(problem, choice, run)
             summary = Summary(
                 converged=solution.converged,
                 iterations=solution.iterations,
                 residual_norm=solution.residual_norm,
                 backward_error=solution.backward_error,
                 objective=solution.objective,
-                background=solution.background if posed.model.assumptions.fits_background else 0,
+                background=solution.background if problem.fits_background else 0,
+                reg=0 if self.choice else solution.reg,
             )
             if not self.tiling.cut_axes:
-                return Part(x, summary)
-            if x.dtype != dtype:
-                x = recipe.cropped(_rounded(solution.x, posed.model.assumptions, dtype))
-            part = Part(x, summary)
-            return self._without_margins(part, recipe, posed, solution.x, block_id)
+                return ChunkResult(call.cropped(solution.x), summary)
+            x = call.cropped(_rounded(solution.x, problem, dtype))
+            tile = choice.first_part(problem)
+            return self._without_margins(ChunkResult(x, summary), call, tile, solution.x, block_id)
 
-    def _run(self) -> Run:
-        return Run(self.options.method, self.options.rtol, self.options.maxiter)
-
-    def _solved(self, recipe: Recipe, posed: Posed) -> Solution:
+    def _solved(self, problem: Problem, choice: Choice, run: Run) -> Solution:
         """The solution for one chunk, with the shared factors if they apply to it."""
-        model, data, _ = posed
-        if self.item_model is None or data.weights is not None or not data.y.size:
-            return recipe.solved(posed, self._run())
-        with shared_models.borrow(self.key, self.item_model) as shared:
+        if not self.shares_factors or problem.weights is not None or problem.is_empty:
+            return solve_problem(problem, choice, run)
+        with kept_factors.borrow(self.key) as shared:
             with shared.factoring:  # One thread factors, by solving for one row. The others wait.
-                if not shared.is_factored:
-                    run = self._run()
-                    shared.model.planner(None, data.dtype, 0, 1, run).solve(data.y[:1], None, run)
-                    shared.is_factored = True
-            model.use_factors_of(shared.model)
-            return recipe.solved(posed, self._run())
+                if shared.planner is None:
+                    task, first = next(tasks_of(choice.first_part(problem))), self.options.run()
+                    planner = LeastSquaresPlanner(task.equations, task.reg, nrhs=1, run=first)
+                    planner.solve(task.y[:1], None, first)
+                    shared.planner = planner
+            return solve_problem(problem, choice, run, shared.planner)
 
     def _without_margins(
-        self, part: Part, recipe: Recipe, posed: Posed, scene: Array, position: Shape
-    ) -> Part:
+        self, whole: ChunkResult, call: Deconvolution, tile: Problem, scene: Array, position: Shape
+    ) -> ChunkResult:
         """A tile's own part of x and of the totals, with what the check of its seams needs."""
         inside, axes = self.tiling.inside(position), self.tiling.cut_axes
-        data_mask = np.zeros(recipe.acquisition.dimsd, bool)
-        data_mask[inside] = True
-        x_mask = np.zeros(part.x.shape, bool)
-        x_mask[inside] = True
-        residual_norm, objective = totals(recipe, posed, scene, data_mask, recipe.extended(x_mask))
-
-        data = posed.data
-        observed = data.y if data.weights is None else data.y[data.weights > 0]
+        own = _confined(tile, call, inside)
+        rows = in_double(tile.layout.of_unknowns(scene))
+        product = own.product(rows)
+        observed = tile.y if tile.weights is None else tile.y[tile.weights > 0]
         values = np.ascontiguousarray(observed).view(observed.real.dtype)
-        summary = part.summary._replace(
-            residual_norm=residual_norm,
-            objective=objective,
-            first_planes=tuple(_plane(part.x, inside, a, inside[a].start or 0) for a in axes),
-            next_planes=tuple(_plane(part.x, inside, a, inside[a].stop or -1) for a in axes),
+        summary = whole.summary._replace(
+            residual_norm=float(np.hypot.reduce(own.residual_norms(own.model(product)))),
+            objective=own.objective(rows, product=product),
+            first_planes=tuple(_plane(whole.x, inside, a, inside[a].start or 0) for a in axes),
+            next_planes=tuple(_plane(whole.x, inside, a, inside[a].stop or -1) for a in axes),
             lowest=float(values.min(initial=np.inf)),
             highest=float(values.max(initial=-np.inf)),
         )
-        return Part(part.x[inside].copy(), summary)
+        return ChunkResult(whole.x[inside].copy(), summary)
 
 
-def _rounded(x: Array, assumptions: Assumptions, dtype: np.dtype) -> Array:
-    """x in the lower precision `dtype`, and still within the bounds."""
-    if not assumptions.is_bounded:
-        return x.astype(dtype)
-    return np.clip(x.astype(dtype), *rounded_inwards(assumptions.lower, assumptions.upper, dtype))
+def _confined(tile: Problem, call: Deconvolution, inside: Index) -> Problem:
+    """A tile's problem with weights of zero in its margins, which belong to its neighbours."""
+    in_y, in_x = np.zeros(call.acquisition.dimsd), np.zeros(call.x_shape)
+    in_y[inside] = in_x[inside] = 1
+    weights = tile.layout.of_data(in_y) * (1.0 if tile.weights is None else tile.weights)
+    of_samples = tile.layout.of_unknowns(call.extended(in_x))
+    penalties = tuple(replace(term, sample_weights=of_samples) for term in tile.penalties)
+    return replace(tile, weights=weights, penalties=penalties)
+
+
+def _rounded(x: Array, problem: Problem, dtype: np.dtype) -> Array:
+    """x in the precision `dtype`, which may be lower, and still within the bounds."""
+    if x.dtype == dtype or not problem.is_bounded:
+        return x.astype(dtype, copy=False)
+    bounds = rounded_inwards(np.asarray(problem.lower), np.asarray(problem.upper), dtype)
+    return problem.layout.to_x(np.clip(problem.layout.of_unknowns(x).astype(dtype), *bounds))
 
 
 def _plane(x: Array, inside: Index, axis: int, place: int) -> Array:

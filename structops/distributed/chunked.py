@@ -1,14 +1,15 @@
 """The lazy solution for a Dask array: a task for each chunk of its batch, or for each tile."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
-from structops.distributed.arrays import Assembly, DaskArray, LazySamples, dask_array
-from structops.distributed.chunk_solver import ChunkSolver, Options, Summary
-from structops.distributed.sample import settled
+from structops.distributed.arrays import DaskArray, LazyArrays, dask_array, with_arrays
+from structops.distributed.chunk_solver import ChunkOptions, ChunkSolver, Summary
+from structops.distributed.sample import drawn_sample
 from structops.distributed.seams import are_seams_within
 from structops.distributed.tiles import (
     Scales,
@@ -20,14 +21,14 @@ from structops.distributed.tiles import (
     tile_lengths,
 )
 from structops.distributed.windows import windows
-from structops.imaging.recipe import Recipe, Samples
-from structops.inverse.assumptions import Assumptions
-from structops.inverse.model import Model
-from structops.inverse.solving import plan_least_squares
-from structops.solvers.plan import Plan
+from structops.imaging.deconvolution import Deconvolution
+from structops.inverse.problem import Problem
+from structops.inverse.regularisation.choice import Choice
+from structops.inverse.regularisation.choose import choose_reg, stated_weights
+from structops.inverse.solving import plan_problem
+from structops.operators.acquisition import Acquisition
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
-from structops.structure.declarations import Structured
 from structops.support.arrays import Array, Shape
 from structops.support.errors import warn
 from structops.support.inputs import floating_type
@@ -40,9 +41,7 @@ _MOST_MERGED = 2
 _LARGE_TILE = 2**24
 
 
-def solve_in_chunks(
-    recipe: Recipe, samples: Samples, run: Run, seams: float | None = None
-) -> Solution:
+def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -> Solution:
     """The `Solution` for a Dask array, whose x and figures are Dask arrays too.
 
     With `seams`, chunks along the kernel's axes become tiles. Without, they are merged.
@@ -50,76 +49,116 @@ def solve_in_chunks(
     """
     if run.callback or run.progress.shown:
         raise ValueError("callback and progress do not apply to a Dask array")
-    lazy = LazySamples(samples, recipe.x_shape)
-    cut_axes = () if seams is None else _chunked_axes(recipe, lazy.y)
-    model = _example_model(recipe, lazy.assembly, _one_item(recipe, cut_axes))
+    lazy = LazyArrays(call)
+    call = with_arrays(call, lazy.stand_ins())
+    cut_axes = () if seams is None else _chunked_axes(call, lazy.y)
+    is_for_each = _leave_each_item_its_reg(call, lazy)
     if cut_axes:
-        _check_that_it_can_be_cut(model)
-    model.assumptions.check_type(np.promote_types(model.dtype, floating_type(lazy.y.dtype)))
+        _check_that_it_can_be_cut(call, is_for_each)
 
+    # Check the other arguments, and settle whatever all chunks must agree on.
+    example = _example(call, lazy.y, _tiling(call, lazy.y, {}).window((0,) * lazy.y.ndim), cut_axes)
+    needs_data = isinstance(call.reg, str) or call.path.depends_on_data
+    choice = (
+        None if is_for_each or (needs_data and lazy.y.size) else choose_reg(example, call.reg, run)
+    )
+    is_linear = (choice.first_part(example) if choice else example).is_linear
+    needs_scales = bool(cut_axes) and (not is_linear or call.weights is not None)
     remarks, scales = [], Scales()
-    needs_scales = bool(cut_axes) and (model.is_convex or samples.weights is not None)
-    if lazy.y.size and (model.rule or recipe.is_blend or needs_scales):
-        recipe, reason, sample = settled(recipe, lazy, cut_axes, run)
-        remarks, scales = [*recipe.decisions, reason.strip()], scales_of(sample)
-        lazy.forget_noise()
+    if lazy.y.size and (call.path.depends_on_data or needs_scales or not (choice or is_for_each)):
+        sample = drawn_sample(call, lazy, cut_axes, chooses_reg=needs_data).inspected()
+        call, problem = call.following(sample), sample.pose()
+        scales = scales_of(problem)
+        if not (choice or is_for_each):
+            choice = replace(choose_reg(problem, call.reg, run, call.path), tasks=(), blurred=None)
+            remarks.append(choice.reason)
+            if isinstance(call.reg, str) and problem.y.size < lazy.y.size:
+                remarks.append(
+                    f"It went by a sample, which is {problem.y.size / lazy.y.size:.2g} of y."
+                )
+            lazy.arrays.pop("noise", None)  # No chunk needs it, now that reg is chosen.
 
-    margins = {
-        axis: margin_along(axis, recipe, scales, seams or 0, is_convex=model.is_convex)
-        for axis in cut_axes
-    }
-    tiling = _tiling(recipe, lazy.y, margins)
-    _warn_if_tiles_are_large(tiling, lazy.y, margins)
-    options = Options(run.method, run.rtol, run.maxiter)
-    if tiling.cut_axes and seams and model.is_convex and run.rtol is None:
-        rtol = convex_tolerance(recipe, seams)
-        options = options._replace(rtol=rtol, needs_double=rtol < _LEAST_SINGLE_TOLERANCE)
-    return _lazy_solution(recipe, lazy, tiling, options, seams or 0, [*remarks, _described(tiling)])
+    options = ChunkOptions(
+        run.method, call.tolerance if run.rtol is None else run.rtol, run.maxiter
+    )
+    tiling = _tiling(call, lazy.y, {})
+    if cut_axes and choice and seams:
+        weighted = choice.first_part(example)
+        margins = {axis: margin_along(axis, call, weighted, scales, seams) for axis in cut_axes}
+        tiling = _tiling(call, lazy.y, margins, rim_axes(call.acquisition, weighted.penalties))
+        _warn_if_tiles_are_large(tiling, lazy.y, margins)
+        if tiling.cut_axes and not is_linear and run.rtol is None:
+            rtol = convex_tolerance(weighted, seams)
+            options = options._replace(rtol=rtol, needs_double=rtol < _LEAST_SINGLE_TOLERANCE)
+
+    solution = _lazy_solution(call, lazy, choice, tiling, options, seams or 0)
+    reason = [solution.reason, *call.remarks(choice), *remarks, _described(tiling)]
+    return replace(solution, reason=" ".join(filter(None, reason)))
 
 
-def _chunked_axes(recipe: Recipe, y: DaskArray) -> Shape:
+def _item_axes(acquisition: Acquisition) -> Shape:
+    """The axes of y that belong to one item of the batch."""
+    return acquisition.axes + acquisition.frame_axes
+
+
+def _leave_each_item_its_reg(call: Deconvolution, lazy: LazyArrays) -> bool:
+    """Whether the items have their own reg. If that is an array, it joins the `lazy` ones."""
+    if isinstance(call.reg, str) or not np.iterable(call.reg):
+        return call.reg == "each"
+    item_axes = _item_axes(call.acquisition)
+    batch = tuple(n for axis, n in enumerate(lazy.y.shape) if axis not in item_axes)
+    penalties = None if call.path.depends_on_data else len(call.penalties) or 1
+    values, is_for_items = stated_weights(call.reg, penalties, batch)
+    if is_for_items:
+        lazy.arrays["reg"] = np.expand_dims(values, item_axes)
+    return is_for_items
+
+
+def _chunked_axes(call: Deconvolution, y: DaskArray) -> Shape:
     """The axes of the kernel along which tiles could follow the chunks."""
-    chunked = (axis for axis in recipe.acquisition.axes if y.numblocks[axis] > 1)
-    return tuple(axis for axis in chunked if recipe.x_shape[axis] == y.shape[axis])
+    chunked = (axis for axis in call.acquisition.axes if y.numblocks[axis] > 1)
+    return tuple(axis for axis in chunked if call.x_shape[axis] == y.shape[axis])
 
 
-def _check_that_it_can_be_cut(model: Model) -> None:
-    if model.assumptions.fits_background or isinstance(model.penalty, Structured):
-        cause = "background='fit'" if model.assumptions.fits_background else "an operator penalty"
+def _check_that_it_can_be_cut(call: Deconvolution, is_for_each: bool) -> None:
+    causes = {
+        "background='fit'": isinstance(call.background, str) and call.background == "fit",
+        "an operator penalty": not all(isinstance(p.operator, str | None) for p in call.penalties),
+        "a penalty's own function": not all(p.function.is_power for p in call.penalties),
+        "a reg for each item": is_for_each,
+    }
+    for cause in filter(causes.get, causes):
         raise ValueError(
             f"{cause} ties all samples of an item together, so it cannot be solved in tiles; "
             "rechunk y to one chunk along each axis of the PSF, or do without it"
         )
 
 
-def _one_item(recipe: Recipe, cut_axes: Shape) -> tuple[slice, ...]:
-    """The index of the first item, of which a few samples will do along the axes that are cut."""
-    acquisition = recipe.acquisition
-    whole_axes = set(acquisition.axes + acquisition.frame_axes) - set(cut_axes)
-    sides = enumerate(acquisition.dimsd)
-    return tuple(slice(0, n if axis in whole_axes else 1) for axis, n in sides)
+def _example(
+    call: Deconvolution, y: DaskArray, index: tuple[slice, ...], shrunk_axes: Shape = ()
+) -> Problem:
+    """The problem for y[index] without its data. One sample will do along the `shrunk_axes`."""
+    index = tuple(slice(0, 1) if axis in shrunk_axes else part for axis, part in enumerate(index))
+    part = call.part(index)
+    # Only the type of y matters here, and the kernel passes that on to the problem.
+    stencil = part.acquisition.stencil
+    taps = stencil.taps.astype(np.promote_types(stencil.taps.dtype, floating_type(y.dtype)))
+    acquisition = part.acquisition._replace(stencil=stencil.with_taps(taps))
+    return replace(part, acquisition=acquisition).pose()
 
 
-def _example_model(recipe: Recipe, assembly: Assembly, index: tuple[slice, ...]) -> Model:
-    """The model for y[index], with numbers in place of arrays. Making it checks the arguments."""
-    example = assembly.example()
-    assumptions = Assumptions(example.bounds, recipe.loss, example.background)
-    return recipe.part(index).model(assumptions, example.noise)
-
-
-def _tiling(recipe: Recipe, y: DaskArray, margins: dict[int, int]) -> Tiling:
+def _tiling(call: Deconvolution, y: DaskArray, margins: dict[int, int], rims: Shape = ()) -> Tiling:
     """The tiles: as the chunks along the batch, and as the `margins` allow along the kernel."""
-    acquisition = recipe.acquisition
     chunks = []
     for axis, lengths in enumerate(y.chunks):
         if axis in margins:
             chunks.append(tile_lengths(lengths, margins[axis]))
-        elif axis in acquisition.axes + acquisition.frame_axes:
+        elif axis in _item_axes(call.acquisition):
             chunks.append((y.shape[axis],))
         else:
             chunks.append(tuple(n for n in lengths if n) or (0,))
     kept = (margins.get(axis, 0) if len(own) > 1 else 0 for axis, own in enumerate(chunks))
-    return Tiling(tuple(chunks), tuple(kept), rim_axes(recipe))
+    return Tiling(tuple(chunks), tuple(kept), rims)
 
 
 def _warn_if_tiles_are_large(tiling: Tiling, y: DaskArray, margins: dict[int, int]) -> None:
@@ -145,26 +184,29 @@ def _described(tiling: Tiling) -> str:
 
 
 def _lazy_solution(
-    recipe: Recipe,
-    lazy: LazySamples,
+    call: Deconvolution,
+    lazy: LazyArrays,
+    choice: Choice | None,
     tiling: Tiling,
-    options: Options,
+    options: ChunkOptions,
     seams: float,
-    remarks: list[str],
 ) -> Solution:
     """The graph: a task for each tile, from whose results x and the figures are gathered."""
-    da, y, assembly = dask_array(), lazy.y, lazy.assembly
-    model = _example_model(recipe, assembly, tiling.window((0,) * y.ndim))
-    dtype = np.promote_types(model.dtype, floating_type(y.dtype))
-    plan = _plan(model, dtype, options, is_weighted=assembly.example().weights is not None)
-    is_shared = not (model.is_convex or recipe.acquisition.own_axes or tiling.cut_axes)
-    item_model = _example_model(recipe, assembly, _one_item(recipe, ())) if is_shared else None
-    solver = ChunkSolver(recipe, assembly, tiling, options, item_model)
+    da, y = dask_array(), lazy.y
+    first = _example(call, y, tiling.window((0,) * y.ndim))
+    if first.weights is not None:  # They are not yet computed, so some with a gap stand in.
+        with_gap = np.arange(first.y.shape[1]) > 0
+        first = replace(first, weights=np.broadcast_to(with_gap.astype(float), first.y.shape))
+    plan, dtype = plan_problem(first, choice, nrhs=1, run=options.run()), first.dtype
 
+    is_alike = not (call.acquisition.own_axes or tiling.cut_axes)
+    shares_factors = is_alike and choice is not None and choice.first_part(first).is_linear
+    names = list(lazy.arrays)
+    solver = ChunkSolver(call, names, choice, tiling, options, shares_factors=shares_factors)
     arrays = [windows(array, lazy.shape_of(name), tiling) for name, array in lazy.arrays.items()]
     meta = np.empty((0,) * y.ndim, object)
     parts = da.map_blocks(solver, *arrays, token="structops", chunks=(1,) * y.ndim, meta=meta)
-    x_chunks = tiling.chunks_for(recipe.x_shape)
+    x_chunks = tiling.chunks_for(call.x_shape)
     x = parts.map_blocks(attrgetter("x"), chunks=x_chunks, meta=meta.astype(dtype))
     summaries = parts.map_blocks(attrgetter("summary"), meta=meta)
 
@@ -175,34 +217,28 @@ def _lazy_solution(
     if tiling.cut_axes:
         extent = field("highest", float).max() - field("lowest", float).min()
         converged &= are_seams_within(seams, extent, summaries, tiling.cut_axes)
-    background = lazy.given_background if "background" in lazy.arrays else model.known_background
-    if model.assumptions.fits_background:
-        background = _fitted_backgrounds(summaries, recipe, tiling, dtype)
+    background = lazy.given_background if "background" in lazy.arrays else first.given_background
+    if first.fits_background:
+        background = _for_each_item("background", summaries, call, tiling, dtype)
+    reg = call.reg if choice is None else choice.reg
+    if isinstance(reg, str):
+        reg = _for_each_item("reg", summaries, call, tiling, np.dtype(float))
     if seams:  # x can then be stored as y was.
-        x = x.rechunk(tiling._replace(chunks=y.chunks).chunks_for(recipe.x_shape))
+        x = x.rechunk(tiling._replace(chunks=y.chunks).chunks_for(call.x_shape))
     return Solution(
         x=x,
         method=plan.method,
         direct=plan.direct,
-        reason=" ".join(filter(None, [plan.reason, *remarks])),
+        reason=plan.reason,
         converged=converged,
         iterations=field("iterations", int).max(),
         history=np.zeros(0),
         residual_norm=da.sqrt((field("residual_norm", float) ** 2).sum()),
         backward_error=field("backward_error", float).max(),
-        reg=model.reg,
+        reg=reg,
         objective=field("objective", float).sum(),
         background=background,
     )
-
-
-def _plan(model: Model, dtype: np.dtype, options: Options, *, is_weighted: bool) -> Plan:
-    """The plan for a chunk. Its weights are not yet computed, so some with a gap stand in."""
-    weights = None
-    if is_weighted:
-        weights = np.ones(model.operator.dimsd, bool)
-        weights.flat[:: model.core.shape[0] or 1] = False
-    return plan_least_squares(model, weights, dtype, nrhs=1, run=Run(options.method, options.rtol))
 
 
 def _figure(name: str, kind: type, ndim: int, summary: Summary) -> Array:
@@ -210,14 +246,14 @@ def _figure(name: str, kind: type, ndim: int, summary: Summary) -> Array:
     return np.full((1,) * ndim, getattr(summary, name), kind)
 
 
-def _fitted_backgrounds(
-    summaries: DaskArray, recipe: Recipe, tiling: Tiling, dtype: np.dtype
+def _for_each_item(
+    name: str, summaries: DaskArray, call: Deconvolution, tiling: Tiling, dtype: np.dtype
 ) -> DaskArray:
-    """The background that was fitted to each item, in the shape of the batch."""
-    item_axes = recipe.acquisition.axes + recipe.acquisition.frame_axes
+    """The field of the summaries that has a value for each item, in the shape of the batch."""
+    item_axes = _item_axes(call.acquisition)
     batch = {axis: own for axis, own in enumerate(tiling.chunks) if axis not in item_axes}
     return dask_array().blockwise(
-        partial(_background, dtype),
+        partial(_unwrapped, name, dtype),
         tuple(batch),
         summaries,
         tuple(range(summaries.ndim)),
@@ -226,8 +262,8 @@ def _fitted_backgrounds(
     )
 
 
-def _background(dtype: np.dtype, nested: Summary | list) -> Array:
-    """The background in a summary, which Dask has wrapped in a list for each axis of an item."""
+def _unwrapped(name: str, dtype: np.dtype, nested: Summary | list) -> Array:
+    """A field of a summary, which Dask has wrapped in a list for each axis of an item."""
     while isinstance(nested, list):
         (nested,) = nested
-    return np.asarray(nested.background, dtype)
+    return np.asarray(getattr(nested, name), dtype)

@@ -2,20 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
-from structops.distributed.arrays import Index, LazySamples
-from structops.imaging.recipe import Posed, Recipe, Samples
-from structops.inverse.regularisation.linear_reg import chosen_reg
-from structops.inverse.regularisation.many_kernels import choose_prior
+from structops.distributed.arrays import Index, LazyArrays, with_arrays
+from structops.imaging.deconvolution import Deconvolution
 from structops.inverse.regularisation.sampling import MOST_SAMPLES, evenly_spread, item_count
-from structops.inverse.solve_convex import checked_items
 from structops.operators.acquisition import Acquisition
-from structops.solvers.run import Run
 from structops.support.arrays import Array, Shape, ceil_divide, in_double, largest, squared
 from structops.support.errors import ConvergenceWarning, warn
 
@@ -27,53 +21,30 @@ _MOST_DRAWS = 8
 _LEAST_CORRELATION = 0.1
 
 
-class Settled(NamedTuple):
-    """What a sample has decided for all chunks."""
+def drawn_sample(
+    call: Deconvolution, lazy: LazyArrays, cut_axes: Shape, *, chooses_reg: bool
+) -> Deconvolution:
+    """The call for a computed sample of y: the first set of windows that shows a signal, if any.
 
-    recipe: Recipe  #: Its reg is a number
-    reason: str
-    sample: Posed
-
-
-def settled(recipe: Recipe, lazy: LazySamples, cut_axes: Shape, run: Run) -> Settled:
-    """Compute a sample of y, and make from it every choice that depends on the data.
-
-    The windows of the sample may cut the items along `cut_axes`.
+    The windows may cut the items along `cut_axes`.
     """
-    indices, sample = _drawn(recipe, lazy, cut_axes)
-    recipe = recipe.decided_by(indices, sample)
-    model, data, _ = posed = recipe.stacked(indices).posed(sample)
-    if model.is_convex:
-        choice = choose_prior(model, data, checked_items(model, data), run)
-        recipe, reason = replace(recipe, reg=choice.reg, choice=choice), choice.reason
-    elif model.rule:
-        linear_choice = chosen_reg(model, data, run)
-        recipe, reason = replace(recipe, reg=linear_choice.reg), linear_choice.reason
-    else:
-        reason = ""
-    if model.rule and data.y.size < lazy.y.size:
-        reason += f" It went by a sample, which is {data.y.size / lazy.y.size:.2g} of y."
-    return Settled(recipe, reason, posed)
-
-
-def _drawn(recipe: Recipe, lazy: LazySamples, cut_axes: Shape) -> tuple[list[Index], Samples]:
-    """The first set of windows that shows something, or else the last that is tried."""
-    acquisition = recipe.acquisition
+    acquisition = call.acquisition
     window = _window(acquisition, cut_axes)
     is_cut = any(window[axis] < acquisition.dimsd[axis] for axis in cut_axes)
     seen = 0
     for indices in islice(_draws(acquisition.dimsd, window, is_cut=is_cut), _MOST_DRAWS):
-        sample = lazy.gathered(indices)
-        if any(_has_signal(y, acquisition.axes, is_cut=is_cut) for y in sample.y):
-            return indices, sample
-        seen += sample.y.size
-    if seen < lazy.y.size and (isinstance(recipe.reg, str) or recipe.is_blend):
+        arrays = lazy.gathered(indices)
+        sample = with_arrays(call.stacked(indices), arrays)
+        if any(_has_signal(y, acquisition.axes, is_cut=is_cut) for y in arrays["y"]):
+            return sample
+        seen += arrays["y"].size
+    if seen < lazy.y.size and chooses_reg:
         warn(
             "the sample of y from which the penalty's weight is chosen shows no signal, so it may "
             "not suit the rest; choose it on a part that does, and pass penalty and reg",
             ConvergenceWarning,
         )
-    return indices, sample
+    return sample
 
 
 def _window(acquisition: Acquisition, cut_axes: Shape) -> Shape:

@@ -1,18 +1,22 @@
 """Cutting a restoration into tiles: how far they must overlap, and how closely each is solved.
 
 A tile is restored from its own part of y and a margin around it, with nothing assumed beyond that.
-The margin is as wide as the influence of the cut reaches (`distributed/influence.py`). A penalty
+The margin is as wide as the influence of the cut reaches (see `influence`). A penalty
 that is not quadratic counts as the quadratic one that pulls as hard on a typical sample.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from structops.distributed.arrays import Chunks
 from structops.distributed.influence import reach
-from structops.imaging.recipe import Posed, Recipe
+from structops.imaging.deconvolution import Deconvolution
+from structops.inverse.penalties.term import Term
+from structops.inverse.problem import Problem
+from structops.operators.acquisition import Acquisition
 from structops.structure.rearrangement import Layout
 from structops.support.arrays import Array, Shape, largest
 
@@ -43,59 +47,63 @@ class Scales(NamedTuple):
     weight: float = 1.0  #: The usual weight of a squared residual
 
 
-def scales_of(sample: Posed) -> Scales:
-    model, data, _ = sample
-    is_observed = np.ones(data.y.shape, bool) if data.weights is None else data.weights > 0
+def scales_of(sample: Problem) -> Scales:
+    is_observed = np.ones(sample.y.shape, bool) if sample.weights is None else sample.weights > 0
     if not is_observed.any():
         return Scales()
-    y = data.y[is_observed]
-    weight = 1.0 if data.weights is None else float(data.weights[is_observed].mean(dtype=float))
-    if model.assumptions.is_poisson:  # The deviance is about (m - y)^2 / m.
-        weight /= float(y.mean(dtype=float)) or 1.0
+    y = sample.y[is_observed]
+    weight = 1.0 if sample.weights is None else float(sample.weights[is_observed].mean(dtype=float))
+    weight /= float(sample.loss.variance(float(y.real.mean(dtype=float)))) or 1.0
     extent = float(max(np.ptp(y.real), np.ptp(y.imag)))
     return Scales(extent or largest(y) or 1.0, weight)
 
 
 def margin_along(
-    axis: int, recipe: Recipe, scales: Scales, seams: float, *, is_convex: bool
+    axis: int, call: Deconvolution, problem: Problem, scales: Scales, seams: float
 ) -> int:
-    """The samples that a tile needs on either side, or the whole length of the axis."""
-    assert not isinstance(recipe.reg, str)
-    reg, length = recipe.reg / scales.weight, recipe.acquisition.dimsd[axis]
+    """The samples that a tile needs on either side, or the whole length of the axis.
 
-    # The weights of the quadratic penalties that act as this one does.
-    ridge = reg if recipe.penalty is None else 0.0
-    roughness = smoothing = reg if recipe.penalty == "gradient" else 0.0
-    curvature = reg if recipe.penalty == "laplacian" else 0.0
+    `problem` is that of any part of y, with the weights that the penalties will have.
+    """
+    acquisition, length = call.acquisition, call.acquisition.dimsd[axis]
+    # The weights of the quadratic penalties of order 0, 1 and 2 that act as the problem's do: where
+    # x is steep, and where it is gentle.
+    steep, gentle = np.zeros((2, 3))
     plateau = 0.0
-    if recipe.penalty == "tv":
-        blended = recipe.choice.roughness / scales.weight if recipe.choice else 0.0
-        roughness = blended + reg / (2 * _STEEP * scales.extent)
-        smoothing = blended + reg / (2 * _GENTLE * scales.extent)
-        # A cut takes a pull of at most reg from a plateau, which shares it among its samples.
-        plateau = reg / (2 * _CORNER_WEIGHT * seams * scales.extent)
-    if is_convex and (recipe.penalty == "l1" or not reg):
-        ridge = max(reg / (2 * scales.extent), _LEAST_RIDGE)
-    if not (ridge or roughness or curvature):
-        return length
+    for term in problem.active_penalties:
+        order, weight = term.operator.order, term.weight / scales.weight
+        if term.is_quadratic:
+            steep[order] += weight
+            gentle[order] += weight
+        elif order == 0:
+            steep[0] += max(weight / (2 * scales.extent), _LEAST_RIDGE)
+        else:
+            steep[order] += weight / (2 * _STEEP * scales.extent)
+            gentle[order] += weight / (2 * _GENTLE * scales.extent)
+            # A cut takes a pull of at most reg from a plateau, which shares it among its samples.
+            plateau += weight / (2 * _CORNER_WEIGHT * seams * scales.extent)
+    if not steep.any():
+        if problem.is_linear:
+            return length
+        steep[0] = _LEAST_RIDGE
 
-    position = recipe.acquisition.axes.index(axis)
-    penalties = ridge, roughness, curvature
+    position = acquisition.axes.index(axis)
+    steps = call.spacing or (1.0,) * len(acquisition.axes)
+    rates = [min(steps) / step for step in steps]
     ringing = max(
-        reach(frames, position, penalties, least=seams / _AT_THE_CUT, most=length)
-        for frames in _frames_of_some_items(recipe)
+        reach(frames, position, steep.tolist(), rates, least=seams / _AT_THE_CUT, most=length)
+        for frames in _frames_of_some_items(acquisition)
     )
     # A heavy penalty spreads a change at the cut, which falls by a factor of e in this distance.
-    decay = max(smoothing ** (1 / 2), math.sqrt(2) * curvature ** (1 / 4))
+    decay = max(gentle[1] ** (1 / 2), math.sqrt(2) * gentle[2] ** (1 / 4))
     spreading = decay * math.log(max(_AT_THE_CUT / seams, 1))
     # Within half a kernel of any edge, the data no longer holds x, and a change slips further in.
-    half_kernel = max(recipe.acquisition.first_kernel.shape) // 2
+    half_kernel = max(acquisition.first_kernel.shape) // 2
     return math.ceil(min(max(ringing, spreading, plateau, 1) + half_kernel, length))
 
 
-def _frames_of_some_items(recipe: Recipe) -> Array:
+def _frames_of_some_items(acquisition: Acquisition) -> Array:
     """The kernels of a few items of the batch, in the shape (items, frames, *kernel)."""
-    acquisition = recipe.acquisition
     taps, frame_axes = acquisition.stencil.taps, acquisition.frame_axes
     shape = tuple(acquisition.dimsd[a] if a in frame_axes else n for a, n in enumerate(taps.shape))
     layout = Layout(shape, frame_axes + acquisition.axes)
@@ -117,10 +125,9 @@ def tile_lengths(chunks: Shape, margin: int) -> Shape:
     return tuple(tiles)
 
 
-def convex_tolerance(recipe: Recipe, seams: float) -> float:
+def convex_tolerance(problem: Problem, seams: float) -> float:
     """The rtol at which the solver's own error is well within the seams."""
-    is_quadratic = bool(recipe.reg) and recipe.penalty not in ("tv", "l1")
-    is_curved = is_quadratic or bool(recipe.choice and recipe.choice.roughness)
+    is_curved = any(term.is_quadratic for term in problem.active_penalties)
     return seams * (_CURVED_TOLERANCE if is_curved else _FLAT_TOLERANCE)
 
 
@@ -162,12 +169,11 @@ class Tiling(NamedTuple):
         )
 
 
-def rim_axes(recipe: Recipe) -> Shape:
+def rim_axes(acquisition: Acquisition, penalties: Sequence[Term]) -> Shape:
     """The axes at whose ends the influence of a cut travels further.
 
     Beyond the edges of y lies a rim of the scene that the data hardly sees. Total variation or
     sparsity has little hold on it either, so it carries a change along the edge.
     """
-    acquisition = recipe.acquisition
     blurred = tuple(axis for axis in acquisition.axes if acquisition.stencil.taps.shape[axis] > 1)
-    return blurred if recipe.penalty in ("tv", "l1") else ()
+    return () if all(term.is_quadratic for term in penalties) else blurred

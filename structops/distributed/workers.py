@@ -4,7 +4,6 @@ A worker is never told that a chunk was the last of its call. So it keeps the fa
 calls within a bound on their bytes, and drops them all once no chunk has come for a while.
 """
 
-import copy
 import os
 import sys
 import threading
@@ -16,7 +15,7 @@ from contextvars import ContextVar
 
 from scipy.linalg import LinAlgWarning
 
-from structops.inverse.model import Model
+from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.support.caching import MEBIBYTE, bytes_held
 from structops.support.errors import ConvergenceWarning
 from structops.support.forks import no_fork
@@ -29,41 +28,38 @@ _IDLE_SECONDS = 5.0
 _POLL_SECONDS = 0.25
 
 
-class SharedModel:
-    """The copy of a model in which all chunks of one call keep their factors, within a process."""
+class SharedFactors:
+    """The planner in which all chunks of one call keep their factors, within a process."""
 
-    def __init__(self, model: Model) -> None:
-        # The model in the graph stays without factors, so that it is light and can be pickled.
-        # A penalty may be anyone's operator, so it is shared and not copied.
-        self.model = copy.deepcopy(model, memo={id(model.penalty): model.penalty})
-        self.is_factored = False
+    def __init__(self) -> None:
+        self.planner: LeastSquaresPlanner | None = None  #: Once it has factored
         self.factoring = threading.Lock()
         self.size = 0
 
 
-class SharedModels:
-    """The `SharedModel` of each recent call."""
+class KeptFactors:
+    """The `SharedFactors` of each recent call."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._models: dict[str, SharedModel] = {}  # The least recently used comes first.
+        self._calls: dict[str, SharedFactors] = {}  # The least recently used comes first.
         self._running = 0
         self._last_used = 0.0
         self._watcher: threading.Thread | None = None
 
     @contextmanager
-    def borrow(self, key: str, model: Model) -> Iterator[SharedModel]:
-        """Lend a chunk the shared model of the call `key`, made from `model` if none is kept."""
+    def borrow(self, key: str) -> Iterator[SharedFactors]:
+        """Lend a chunk the factors of the call `key`, which are empty if none are kept."""
         with no_fork:
-            shared = self._models.pop(key, None) or SharedModel(model)
-            self._models[key] = shared
+            shared = self._calls.pop(key, None) or SharedFactors()
+            self._calls[key] = shared
             self._running += 1
         try:
             yield shared
         finally:
-            shared.size = shared.size or bytes_held(shared.model)
+            shared.size = shared.size or bytes_held(shared.planner)
             with no_fork:
                 self._running -= 1
                 self._last_used = time.monotonic()
@@ -73,11 +69,11 @@ class SharedModels:
 
     def forget(self, key: str) -> None:
         """Drop the factors of a call. It takes no lock, so the garbage collector may call it."""
-        self._models.pop(key, None)
+        self._calls.pop(key, None)
 
     def _drop_excess(self) -> None:
-        """Drop the oldest models until all but the latest fit in their room."""
-        older = list(self._models.copy().items())[:-1]
+        """Drop the oldest factors until all but the latest fit in their room."""
+        older = list(self._calls.copy().items())[:-1]
         total = sum(shared.size for _, shared in older)
         for key, shared in older:
             if total > _KEPT_BYTES:
@@ -95,17 +91,17 @@ class SharedModels:
             time.sleep(_POLL_SECONDS)
             with no_fork:
                 if not self._running and time.monotonic() - self._last_used >= _IDLE_SECONDS:
-                    self._models.clear()
-                if not self._models:
+                    self._calls.clear()
+                if not self._calls:
                     self._watcher = None
                     return
 
 
-shared_models = SharedModels()
+kept_factors = KeptFactors()
 
 if hasattr(os, "register_at_fork"):
-    # A thread that the child lacks may have been factoring, with the lock of its model held.
-    os.register_at_fork(after_in_child=shared_models.reset)
+    # A thread that the child lacks may have been factoring, with the lock of those factors held.
+    os.register_at_fork(after_in_child=kept_factors.reset)
 
 
 # The warnings of the chunk that this thread is solving, if they are to be passed on.
@@ -113,7 +109,7 @@ _collected: ContextVar[list[Warning | str] | None] = ContextVar("structops_warni
 
 
 class _Collector:
-    """A `warnings.showwarning` that collects those of chunks, and leaves the rest to `show`.
+    """A `warnings.showwarning` that collects the warnings of chunks, and leaves the rest to `show`.
 
     `warnings.catch_warnings` cannot do this, because a worker runs tasks on several threads.
     """

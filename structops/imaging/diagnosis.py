@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from structops.imaging.amplified_noise import amplified_noise_share, unexplained_share
-from structops.inverse.data import Data
-from structops.inverse.model import Model
+from structops.inverse.problem import Problem
 from structops.solvers.solution import Solution
 from structops.structure.kernel_shape import profile
 from structops.structure.queries import convolutions_of, is_blur
@@ -29,13 +28,13 @@ _NOISE_SHARE = 0.1
 _MOST_KERNELS = 4
 
 
-def warn_if_not_a_full_convolution(solution: Solution, data: Data, kernel: Array) -> None:
+def warn_if_not_a_full_convolution(solution: Solution, problem: Problem, kernel: Array) -> None:
     """Warn if the default mode got a kernel that was padded to about the size of the data."""
-    if not 0 < solution.x.size <= _SHRUNK * data.y.size:
+    if not 0 < solution.x.size <= _SHRUNK * problem.y.size:
         return
-    if (data.y == data.y[:, :1]).all():  # A constant says nothing of how it was made.
+    if (problem.y == problem.y[:, :1]).all():  # A constant says nothing of how it was made.
         return
-    unexplained = (solution.residual_norm / float(np.hypot.reduce(safe_norms(data.y)))) ** 2
+    unexplained = (solution.residual_norm / float(np.hypot.reduce(safe_norms(problem.y)))) ** 2
     if unexplained > _UNEXPLAINED and _is_compact(kernel):
         warn(
             f"x of shape {solution.x.shape} leaves {unexplained:.0%} of y unexplained, so y does "
@@ -57,25 +56,22 @@ def _is_compact(kernel: Array) -> bool:
     return False
 
 
-def warn_if_noise_was_amplified(solution: Solution, model: Model, data: Data) -> None:
+def warn_if_noise_was_amplified(solution: Solution, problem: Problem) -> None:
     """Judge a blur that was inverted without regularisation. Of many kernels, a few are judged."""
-    if not solution.converged:
+    if not (solution.converged and problem.is_linear):
         return
-    rows = model.order.unknowns_to_core(solution.x.reshape(1, -1))
-    count = model.kernels.stack.item_count if model.kernels else 1
+    rows = problem.layout.of_unknowns(solution.x)
+    groups = problem.items_by_kernel()
     share = 0.0
-    for kernel in range(0, count, math.ceil(count / _MOST_KERNELS)):
-        core = model.core_for(kernel)
-        forms = convolutions_of(core)
-        if not forms or forms[0].is_tall or not is_blur(core):
+    for items in groups[:: math.ceil(len(groups) / _MOST_KERNELS)]:
+        part = problem.select(items)
+        A, forms = part.operator, convolutions_of(part.operator)
+        if not forms or forms[0].is_tall or not is_blur(A):
             continue
-        stencils = (form.stencil for form in forms)
-        own = rows[data.kernel_numbers == kernel] if model.kernels else rows
-        x = own.reshape(-1, *core.dims)
-        share = max(share, amplified_noise_share(x, *stencils))
-        if len(forms) == 1 and data.weights is None:
-            y = data.y[data.kernel_numbers == kernel] if model.kernels else data.y
-            share = max(share, unexplained_share(x, y.reshape(-1, *core.dimsd), forms[0].stencil))
+        x = rows[items].reshape(-1, *A.dims)
+        share = max(share, amplified_noise_share(x, *(form.stencil for form in forms)))
+        if len(forms) == 1 and part.weights is None:
+            share = max(share, unexplained_share(x, part.y.reshape(-1, *A.dimsd), forms[0].stencil))
     if share > _NOISE_SHARE:
         warn(
             f"noise or rounding in y was amplified, and makes up {share:.0%} or more of the "

@@ -1,140 +1,64 @@
-"""From the checked arguments of a least-squares call to its `Solution` or its `Plan`."""
+"""From a `Problem` and the weights of its penalties to a `Solution`, or to a `Plan`."""
 
 import math
 from contextlib import closing
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
-from structops.inverse.data import Data, grouped
+from structops.inverse.collecting import Collector
+from structops.inverse.convex.planner import minimise, plan_minimisation
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.least_squares.normal_equations import DOUBLE_TOLERANCE, SINGLE_TOLERANCE
-from structops.inverse.least_squares.stacks.choice import plan_stack, solve_stack
-from structops.inverse.model import Model
-from structops.inverse.regularisation.linear_reg import RegChoice, chosen_reg
-from structops.inverse.regularisation.search import typical_reg
-from structops.inverse.regularisation.worse_than_data import warn_if_worse_than_the_data
-from structops.inverse.solve_convex import plan_convex, solve_convex
+from structops.inverse.linear import plan_linear, solve_linear, tasks_of
+from structops.inverse.problem import Problem
+from structops.inverse.regularisation.choice import Choice
+from structops.inverse.regularisation.gcv_diagnosis import warn_if_no_gain
+from structops.inverse.regularisation.linear_trials import typical_reg
 from structops.linalg.condition import least_squares_limit, warn_if_inexact
 from structops.solvers.plan import Plan
 from structops.solvers.route import Answer
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution, empty_solution
+from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error
-from structops.support.arrays import Array, is_single, safe_norms
-from structops.support.caching import cached
-from structops.support.errors import warn
-from structops.support.inputs import as_weights
+from structops.support.arrays import is_single, safe_norms
+from structops.support.errors import ConvergenceWarning, warn
 
 
-def solve_least_squares(model: Model, data: Data, run: Run) -> Solution:
-    """Choose reg if there is a rule, solve for every row, and report with any warnings."""
-    if not (data.y.size and model.operator.shape[1]):
-        residual_norm = math.hypot(*safe_norms(data.y))
-        return empty_solution(data.rows.x_shape, data.dtype, residual_norm, model.reg)
-    _warn_of_cancellation(model)
-    with closing(run.progress):
-        if model.is_convex:
-            return solve_convex(model, data, run)
-        choice = chosen_reg(model, data, run)
-        x, answers = _solved(model, data, choice, run)
-    if choice.blurred and choice.reg:
-        warn_if_worse_than_the_data(x, choice.reg, choice.blurred, model, data)
-    return _reported(x, answers, choice, model, run)
-
-
-def _solved(model: Model, data: Data, choice: RegChoice, run: Run) -> tuple[Array, list[Answer]]:
-    """x at the chosen reg, and the answer for each task."""
-    answers = []
-    unknowns = _Unknowns(data, model.core.shape[1])
-    unsolved = None
-    stacked = model.kernels and solve_stack(
-        model.kernels,
-        model.problem(None if data.weights is None else data.weights[0], data.dtype),
-        choice.reg,
-        run,
-        numbers=data.kernel_numbers,
-        y=data.y,
-        weights=data.weights,
-    )
-    if stacked:
-        unknowns.rows = stacked.x
-        answers = stacked.answers
-        unsolved = stacked.unsolved
-
-    for number, (kernel, weights, members) in enumerate(data.tasks(unsolved)):
-        y = data.y[members]
-        start = None if data.start is None else data.start[members]
-        if not model.rule:
-            planner = model.planner(weights, data.dtype, kernel, len(y), run)
-        elif model.kernels:
-            problem = model.problem(weights, data.dtype, kernel)
-            planner = LeastSquaresPlanner(problem, choice.reg, len(y), run)
-        else:  # The rule has set up this very problem, and may have come close to its solution.
-            planner = LeastSquaresPlanner(choice.parts[number].problem, choice.reg, len(y), run)
-            if choice.starts[number] is not None:
-                start = choice.starts[number]
-        with run.converting(partial(unknowns.with_iterate, members)):
-            answer = planner.solve(y, start, run)
-        unknowns.put(members, answer.x)
-        answer = answer._replace(objective=planner.objective(y, answer))
-        answers.append(answer._replace(x=np.zeros(0)))  # Only `unknowns` keeps it.
-    return data.rows.to_x(unknowns.rows), answers
-
-
-class _Unknowns:
-    """The rows of x, which are filled in task by task."""
-
-    def __init__(self, data: Data, length: int) -> None:
-        self._data = data
-        self._length = length
-
-    @cached
-    def rows(self) -> Array:
-        return np.zeros((len(self._data.y), self._length), self._data.dtype)
-
-    def put(self, members: slice | list[int], rows: Array) -> None:
-        if isinstance(members, slice):  # They are all, and need no copy.
-            self.rows = rows
-        else:
-            self.rows[members] = rows
-
-    def with_iterate(self, members: slice | list[int], rows: Array) -> Array:
-        """The whole of x for the callback, with one group at its current iterate."""
-        self.put(members, rows)
-        return self._data.rows.to_x(self.rows.copy())
-
-
-def _warn_of_cancellation(model: Model) -> None:
-    """Warn if A is a sum whose terms cancel.
-
-    No residual shows that, because the routes solve for the matrix as rounding has left it.
-    """
-    error = cancellation_error(model.core)
-    if error > (SINGLE_TOLERANCE if is_single(model.core.dtype) else DOUBLE_TOLERANCE):
-        warn_if_inexact(error, model.core.dtype)
-
-
-def _reported(
-    x: Array, answers: list[Answer], choice: RegChoice, model: Model, run: Run
+def solve_problem(
+    problem: Problem, choice: Choice, run: Run, planner: LeastSquaresPlanner | None = None
 ) -> Solution:
-    """One solution for all groups, with its warnings. The least certain answer speaks for it."""
-    weakest = min(answers, key=lambda answer: (answer.converged, answer.direct))
-    condition = max(answer.condition for answer in answers)
-    remedy = "raise reg" if choice.reg else "set reg, to a number, 'auto' or 'gcv'"
-    if condition > least_squares_limit(x.dtype):
-        warn(
-            f"the problem is ill-conditioned (condition number about {condition:.1e}), so "
-            f"noise and rounding in y may swamp x; {remedy}",
-            LinAlgWarning,
-        )
-    if not weakest.converged:
-        run.warn_stopped(weakest.method, f"raise maxiter or rtol, or {remedy}")
-    residuals = np.concatenate([answer.residuals for answer in answers])
+    """Solve a posed problem at the chosen weights, and report with any warnings.
+
+    A `planner` may be passed for its factors, if all items share their normal equations.
+    """
+    layout = problem.layout
+    if problem.is_empty:
+        residual_norm = math.hypot(*safe_norms(problem.y))
+        return empty_solution(layout.x_shape, problem.dtype, residual_norm, choice.reg)
+    _warn_of_cancellation(problem.operator)
+
+    found = Collector(problem)
+    with closing(run.progress), run.converting(layout.to_x):
+        for items, part in choice.weighted_parts(problem):
+            with run.converting(partial(found.with_iterate, items)):
+                if part.is_linear:
+                    found.merge(items, solve_linear(part, run, choice.tasks, planner))
+                else:
+                    found.merge(items, _solve_convex(part, run))
+
+    # The least certain answer speaks for all.
+    weakest = min(found.answers, key=lambda a: (a.converged, a.direct, -a.errors.max()))
+    if part.is_linear:
+        _warn_of_linear(found, weakest, choice, run)
+    else:
+        _warn_of_convex(found, weakest, problem, run)
+    residuals = np.concatenate([answer.residuals for answer in found.answers])
+    levels = layout.to_batch(found.levels) if problem.fits_background else None
     return Solution(
-        x=x,
+        x=layout.to_x(found.x),
         method=weakest.method,
         direct=weakest.direct,
         reason=f"{weakest.reason} {choice.reason}".rstrip(),
@@ -142,28 +66,75 @@ def _reported(
         iterations=len(run.history),
         history=np.array(run.history),
         residual_norm=math.hypot(*residuals.tolist()),
-        backward_error=max(float(answer.errors.max()) for answer in answers),
-        reg=float(choice.reg),
-        objective=math.fsum(answer.objective for answer in answers),
-        background=model.known_background,
+        backward_error=max(float(answer.errors.max()) for answer in found.answers),
+        reg=choice.reg,
+        objective=found.objective,
+        background=problem.given_background if levels is None else levels,
     )
 
 
-def plan_least_squares(
-    model: Model, weights: ArrayLike | None, dtype: np.dtype, nrhs: int, run: Run
-) -> Plan:
-    """The plan for the first group of rows."""
-    if not min(model.operator.shape):
+def plan_problem(problem: Problem, choice: Choice | None, nrhs: int, run: Run) -> Plan:
+    """The plan for the first items. Without a `choice`, it is for a typical reg."""
+    if problem.is_empty:
         return Plan(method="dense", direct=True, reason="The problem is empty.", alternatives=())
-    if model.is_convex:
-        return plan_convex(model, dtype, run)
-    rows = None
-    if weights is not None:
-        rows = model.order.data_to_core(as_weights(weights, model.operator.dimsd).reshape(1, -1))
-    groups = grouped(rows)
-    problem = model.problem(groups[0].weights, dtype)
-    reg = typical_reg(problem) if model.rule else model.reg
-    if model.kernels:
-        return plan_stack(model.kernels, problem, reg, nrhs, run, is_weighted=weights is not None)
-    nrhs *= max(1, model.order.copies // len(groups))
-    return LeastSquaresPlanner(problem, reg, nrhs, run).plan()
+    if choice is not None:
+        problem = choice.first_part(problem)
+    if not problem.is_linear:
+        return plan_minimisation(problem.item(0), run)
+    task = next(tasks_of(problem, any_reg=choice is None))
+    if choice is None:
+        task = task._replace(reg=typical_reg(task.equations))
+    return plan_linear(problem, task, nrhs, run)
+
+
+def _solve_convex(problem: Problem, run: Run) -> Collector:
+    """Solve the items of a problem that is not linear, one by one."""
+    found = Collector(problem)
+    for number, item in enumerate(problem.items()):
+        with run.converting(partial(found.with_iterate, number)):
+            answer, level, objective = minimise(item, run)[:3]
+        found.add(number, answer)
+        found.levels[number] = level
+        found.objective += objective
+    return found
+
+
+def _warn_of_cancellation(A: Structured) -> None:
+    """Warn if A is a sum whose terms cancel.
+
+    No residual shows that, because the routes solve for the matrix as rounding has left it.
+    """
+    error = cancellation_error(A)
+    if error > (SINGLE_TOLERANCE if is_single(A.dtype) else DOUBLE_TOLERANCE):
+        warn_if_inexact(error, A.dtype)
+
+
+def _warn_of_linear(found: Collector, weakest: Answer, choice: Choice, run: Run) -> None:
+    if choice.blurred and choice.reg:
+        warn_if_no_gain(found.x, choice.blurred, float(choice.weights[0, 0]))
+    remedy = "raise reg" if choice.weights.any() else "set reg, to a number, 'auto' or 'gcv'"
+    condition = max(answer.condition for answer in found.answers)
+    if condition > least_squares_limit(found.x.dtype):
+        warn(
+            f"the problem is ill-conditioned (condition number about {condition:.1e}), so "
+            f"noise and rounding in y may swamp x; {remedy}",
+            LinAlgWarning,
+        )
+    if not weakest.converged:
+        run.warn_stopped(weakest.method, f"raise maxiter or rtol, or {remedy}")
+
+
+def _warn_of_convex(found: Collector, weakest: Answer, problem: Problem, run: Run) -> None:
+    if found.objective == math.inf and problem.loss.is_nonnegative and run.maxiter is None:
+        raise ValueError(
+            "no x was found within the bounds whose model is positive wherever y has counts; "
+            "widen the bounds, or pass a background"
+        )
+    if not weakest.converged:
+        excess = float(weakest.errors[0])
+        reached = f"perhaps {excess:.1e} above" if excess < 1 else "at an unknown distance from"
+        warn(
+            f"{weakest.method} stopped after {len(run.history)} steps, short of its tolerance and "
+            f"{reached} the least objective; raise maxiter, rtol or reg",
+            ConvergenceWarning,
+        )

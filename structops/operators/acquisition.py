@@ -97,13 +97,13 @@ class Kernel:
     def __init__(self, kernel: Array, axes: Integers | None, shape: Shape) -> None:
         self._given_shape = kernel.shape
         #: The convolved axes, in the order in which the caller named them.
-        self._named = _checked_axes(axes, kernel, shape)
-        self.axes = tuple(sorted(self._named))
+        self.named_axes = _checked_axes(axes, kernel, shape)
+        self.axes = tuple(sorted(self.named_axes))
         #: The taps, with an axis for each of the data's.
         self.taps = kernel
         if len(self.axes) == kernel.ndim:
             others = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
-            self.taps = np.expand_dims(kernel.transpose(np.argsort(self._named)), others)
+            self.taps = np.expand_dims(kernel.transpose(np.argsort(self.named_axes)), others)
 
     def applied_to(
         self, dims: Shape, mode: Mode, boundary: Boundary, center: Center | None
@@ -166,12 +166,12 @@ class Kernel:
         given = as_integers(center, "center")
         if not np.iterable(center):  # One index serves every axis.
             given *= len(self.axes)
-        counts = [self.taps.shape[axis] for axis in self._named]
+        counts = [self.taps.shape[axis] for axis in self.named_axes]
         if len(given) != len(counts) or not all(0 <= o < k for o, k in zip(given, counts)):
             raise ValueError(
                 f"center must be an index into the kernel of shape {tuple(counts)}; got {center!r}"
             )
-        return self.with_origin(dict(zip(self._named, given)))
+        return self.with_origin(dict(zip(self.named_axes, given)))
 
     def with_origin(self, origins: dict[int, int]) -> Stencil:
         """The taps, given their origin on each convolved axis."""
@@ -180,7 +180,7 @@ class Kernel:
     def _about_peaks(self) -> Stencil:
         """Each kernel moved so that its own peak is at the origin of all."""
         last_axes = range(-len(self.axes), 0)
-        kernels = np.moveaxis(self.taps, self._named, last_axes)
+        kernels = np.moveaxis(self.taps, self.named_axes, last_axes)
         batch, shape = kernels.shape[: -len(self.axes)], kernels.shape[-len(self.axes) :]
         peaks = _peaks(np.abs(kernels).reshape(*batch, -1), shape)
         origin = peaks.reshape(-1, len(shape)).max(axis=0)
@@ -189,8 +189,8 @@ class Kernel:
         moved = np.zeros((*batch, *(room + shape)), kernels.dtype)
         for index in np.ndindex(batch):
             moved[(*index, *map(slice, moves[index], moves[index] + shape))] = kernels[index]
-        stencil = self.with_origin(dict(zip(self._named, origin.tolist())))
-        return stencil.with_taps(np.moveaxis(moved, last_axes, self._named))
+        stencil = self.with_origin(dict(zip(self.named_axes, origin.tolist())))
+        return stencil.with_taps(np.moveaxis(moved, last_axes, self.named_axes))
 
     def _stencil(self, dims: Shape, mode: Mode, center: Center | None) -> Stencil:
         """The taps, with their origin at the sample of the full convolution where y starts."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -40,8 +41,9 @@ class Solution:
         ``|b - A x| / (|A| |x| + |b|)``, the largest among the right-hand sides; for `lstsq`, that
         of the normal equations. With a prior that is not quadratic, the estimate of the objective's
         relative excess over its least value.
-    reg : float
-        The regularisation that was used, whether given or chosen.
+    reg : float, list or ndarray
+        The regularisation that was used, whether given or chosen: a number, a list with one for
+        each penalty, or an array with one for each item of a batch. It may be passed back.
     objective : float
         The misfit plus `reg` times the penalty at `x`, summed over a batch. NaN for `solve`.
     background : float or ndarray
@@ -64,7 +66,7 @@ class Solution:
     history: Array
     residual_norm: float
     backward_error: float
-    reg: float
+    reg: Any
     objective: float = math.nan
     background: Scalar | Array = 0.0
 
@@ -82,12 +84,16 @@ class Solution:
                 facts.append(f"{verdict} after {self.iterations} steps")
             facts.append(f"residual {self.residual_norm:.3g}")
             facts.append(f"backward error {self.backward_error:.1e}")
-        if self.reg:
+        if isinstance(self.reg, list):
+            facts.append(f"reg [{', '.join(f'{weight:.3g}' for weight in self.reg)}]")
+        elif np.ndim(self.reg):
+            facts.append("a reg for each item")
+        elif isinstance(self.reg, float) and self.reg:
             facts.append(f"reg {self.reg:.3g}")
         return f"{', '.join(facts)}\n{self.reason}"
 
 
-def empty_solution(shape: Shape, dtype: np.dtype, residual_norm: float, reg: float) -> Solution:
+def empty_solution(shape: Shape, dtype: np.dtype, residual_norm: float, reg: Any) -> Solution:
     """The solution of a problem with no equations, no unknowns or no right-hand sides."""
     return Solution(
         x=np.zeros(shape, dtype),

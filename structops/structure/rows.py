@@ -1,4 +1,7 @@
-"""Between the caller's arrays and the rows that the routes work on."""
+"""Between the caller's arrays and the rows that the solvers work on."""
+
+import contextlib
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,8 +9,8 @@ from numpy.typing import ArrayLike
 from structops.structure.declarations import Structured
 from structops.structure.rearrangement import BatchOrder, Rearrangement
 from structops.support.arrays import Array, Shape
-from structops.support.inputs import accepted_shapes, as_finite
-from structops.support.types import Scalar
+from structops.support.inputs import accepted_shapes, as_dims, as_finite, as_weights
+from structops.support.types import Integers, Scalar
 
 _UNCHANGED = Rearrangement()
 
@@ -15,35 +18,61 @@ _UNCHANGED = Rearrangement()
 class Rows:
     """The conversions for data of one `shape`, which is called `name` in error messages.
 
-    Data is a vector, a matrix of columns or an array of shape `dimsd`, and x takes after it. With
-    `order`, the rows are those for the operator's core.
+    Data is a vector, a matrix of columns or an array of shape `A.dimsd`, and x takes after it,
+    unless `dims` gives its shape. With `order`, there is a row for each item of the operator's
+    batch.
     """
 
     def __init__(
-        self, A: Structured, shape: Shape, name: str, order: Rearrangement = _UNCHANGED
+        self,
+        A: Structured,
+        shape: Shape,
+        name: str,
+        order: Rearrangement = _UNCHANGED,
+        dims: Integers | None = None,
     ) -> None:
-        self._order = order
+        self.order = order
         self._data_length, self._x_length = m, n = A.shape
-        self._has_columns = shape not in (A.dimsd, (m,))
-        if shape == A.dimsd:
-            self.columns = 1
-            self.x_shape = A.dims
-        elif shape == (m,):
-            self.columns = 1
-            self.x_shape = (n,)
+        self._shape, self._dimsd = shape, A.dimsd
+        self._dims = A.dims if dims is None else as_dims(dims)
+        if shape in (A.dimsd, (m,)):
+            self._columns: Shape = ()
+            is_flat = shape != A.dimsd
         elif shape[:-1] in ((m,), A.dimsd):
-            self.columns = shape[-1]
-            self.x_shape = (n, self.columns) if len(shape) == 2 else (*A.dims, self.columns)
+            self._columns = shape[-1:]
+            is_flat = len(shape) == 2
         else:
             raise ValueError(
                 f"{name} has shape {shape}, but A of shape {A.shape} needs "
                 f"{accepted_shapes(A.dimsd)}"
             )
+        self.columns = math.prod(self._columns)
+        self.x_shape = ((n,) if is_flat and dims is None else self._dims) + self._columns
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of an array with one value for each row."""
+        batch = self.order.outputs.batch if isinstance(self.order, BatchOrder) else ()
+        return batch + self._columns
+
+    @property
+    def data_rows_shape(self) -> Shape:
+        """The shape that `of_data` returns."""
+        return self.columns * self.order.copies, self._data_length // (self.order.copies or 1)
 
     def of_data(self, y: Array) -> Array:
         """The rows of an array in the shape of the data."""
         rows = np.ascontiguousarray(y.reshape(self._data_length, self.columns).T)
-        return self._order.data_to_core(rows)
+        return self.order.data_to_core(rows)
+
+    def of_unknowns(self, x: Array) -> Array:
+        """The rows of an array in the shape of x."""
+        rows = np.ascontiguousarray(x.reshape(self._x_length, self.columns).T)
+        return self.order.unknowns_to_core(rows)
+
+    def of_batch(self, values: Array) -> Array:
+        """One value for each row, from an array of the shape `batch_shape`."""
+        return values.reshape(-1, self.columns).T.ravel()
 
     def of_start(self, x0: ArrayLike | None, dtype: np.dtype) -> Array | None:
         """The rows of the caller's `x0`, which is checked."""
@@ -57,18 +86,45 @@ class Rows:
             raise TypeError("x0 is complex, but the problem is real")
         return self.of_unknowns(x0.astype(dtype))
 
-    def of_unknowns(self, x: Array) -> Array:
-        """The rows of an array in the shape of x."""
-        rows = np.ascontiguousarray(x.reshape(self._x_length, self.columns).T)
-        return self._order.unknowns_to_core(rows)
+    def weights_like_data(self, weights: ArrayLike) -> Array:
+        """The caller's weights, checked, in the shape of the data."""
+        checked = as_weights(weights, self._dimsd, self._shape)
+        return spread(checked, "weights", self._dimsd, self._shape)
+
+    def spread_over_data(self, values: Array, name: str) -> Array:
+        """The rows of an argument that broadcasts to the data, or to one of its columns."""
+        return self.of_data(spread(values, name, self._dimsd, self._shape))
+
+    def spread_over_unknowns(self, values: Array, name: str) -> Array:
+        """The rows of an argument that broadcasts to x, or to one of its columns."""
+        return self.of_unknowns(spread(values, name, self._dims, self.x_shape))
 
     def to_batch(self, values: Array) -> Array | Scalar:
         """One value for each row, in the shape of the batch. Without a batch it is a number."""
-        batch = self._order.outputs.batch if isinstance(self._order, BatchOrder) else ()
-        columns = (self.columns,) if self._has_columns else ()
-        arranged = values.reshape(self.columns, -1).T.reshape(batch + columns)
+        arranged = values.reshape(self.columns, -1).T.reshape(self.batch_shape)
         return arranged if arranged.ndim else arranged.item()
 
     def to_x(self, rows: Array) -> Array:
         """x in the caller's shape, from its rows."""
-        return np.ascontiguousarray(self._order.unknowns_from_core(rows).T).reshape(self.x_shape)
+        return np.ascontiguousarray(self.order.unknowns_from_core(rows).T).reshape(self.x_shape)
+
+
+def spread(values: Array, name: str, column: Shape, whole: Shape) -> Array:
+    """One value for each entry of an array of shape `whole`, whose columns have shape `column`.
+
+    Values that suit one column serve them all.
+    """
+    size = math.prod(column)
+    if values.shape == whole:
+        return values
+    with contextlib.suppress(ValueError):
+        flat = values if values.shape == (size,) else np.broadcast_to(values, column).reshape(-1)
+        columns = math.prod(whole) // max(size, 1)
+        return np.broadcast_to(flat[:, None], (size, columns)).reshape(whole)
+    try:
+        return np.broadcast_to(values, whole)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a number, or an array that broadcasts to shape {whole}; "
+            f"got shape {values.shape}"
+        ) from None

@@ -43,12 +43,12 @@ def factorisations():
 
 
 def kept_models():
-    return list(dask_workers.shared_models._models.values())
+    return list(dask_workers.kept_factors._calls.values())
 
 
 def models_kept_when_idle():
     """Run in each worker: how many models it keeps once it has been idle."""
-    watcher = dask_workers.shared_models._watcher
+    watcher = dask_workers.kept_factors._watcher
     set_idle_seconds(0)
     if watcher is not None:
         watcher.join()
@@ -148,7 +148,7 @@ def banded_deconvolution(n):
     """A lazy solution, computed once, and a weak reference to the model that has its factors."""
     lazy = so.deconvolve(da.ones((1, n)), KERNEL, "same", axes=1, reg=0.1, method="banded")
     lazy.x.compute(scheduler="synchronous")
-    return lazy, weakref.ref(kept_models()[-1].model)
+    return lazy, weakref.ref(kept_models()[-1].planner)
 
 
 def test_factors_are_bounded_by_bytes_and_freed_with_the_solution(monkeypatch):

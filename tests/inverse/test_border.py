@@ -1,4 +1,4 @@
-"""Convolutions with edges: the routes that correct a periodic one, and the twin for GCV."""
+"""Convolutions with edges: the routes that correct a periodic one, and the periodic for GCV."""
 
 from unittest import mock
 
@@ -11,7 +11,8 @@ from scenes import blur, photograph
 from structops import ConvergenceWarning, Convolution, deconvolve, lstsq, plan
 from structops.inverse.least_squares.border import route as border
 from structops.inverse.least_squares.border import strips, thin_spectra, torus
-from structops.inverse.regularisation import blurred_data, periodic_twin
+from structops.inverse.posing import pose
+from structops.inverse.regularisation import blurred_data, periodic_surrogate
 from structops.linalg.krylov import gmres
 from structops.linalg.spectral import tikhonov
 
@@ -201,19 +202,19 @@ def test_where_the_border_does_not_apply(options):
     assert "border" not in {each.method for each in plan(A, **options).alternatives}
 
 
-def test_the_periodic_twin_calls_for_the_same_reg(monkeypatch):
+def test_the_periodic_surrogate_calls_for_the_same_reg(monkeypatch):
     y = shaken(photograph("coins")[:160, :174], noise=0.01)
     A = Convolution(SHAKE, (160, 174), "valid")._as_rearranged(False).core
     rows = y.reshape(1, -1)
-    blurred = blurred_data.BlurredData(A._as_convolution(), rows)
-    twin, filled = periodic_twin.periodic_twin(A, rows, blurred)
-    assert filled.shape == (1, twin.shape[0]) and twin._as_convolution().boundary == "wrap"
+    blurred = blurred_data.BlurredData.of(pose(A, y))
+    periodic, filled = periodic_surrogate.periodic_surrogate(blurred, rows)
+    assert filled.shape == (1, periodic.shape[0]) and periodic._as_convolution().boundary == "wrap"
     fit = mock.Mock(wraps=blurred_data.fit_power_spectra)
     monkeypatch.setattr(blurred_data, "fit_power_spectra", fit)
     quick = deconvolve(y, SHAKE, "valid", reg="gcv", penalty="gradient")
-    fit.assert_called_once()  # The twin and the check of the result share the spectra.
-    monkeypatch.setattr(periodic_twin, "_FEWEST_SAMPLES", y.size + 1)
-    assert periodic_twin.periodic_twin(A, rows, blurred) is None
+    fit.assert_called_once()  # The periodic and the check of the result share the spectra.
+    monkeypatch.setattr(periodic_surrogate, "_FEWEST_SAMPLES", y.size + 1)
+    assert periodic_surrogate.periodic_surrogate(blurred, rows) is None
     exact = deconvolve(y, SHAKE, "valid", reg="gcv", penalty="gradient")
     assert quick.reg == pytest.approx(exact.reg, rel=0.2)
 

@@ -10,7 +10,7 @@ from test_least_squares import every_geometry
 
 import structops as so
 from structops import deconvolve, lstsq
-from structops.inverse.regularisation.trials import Trials
+from structops.inverse.regularisation.linear_trials import LinearTrials
 
 
 def gaussian(sigma, ndim):
@@ -38,9 +38,9 @@ def dense_gcv(matrix, y, regs, L, weights):
 @pytest.fixture
 def closed_forms(monkeypatch):
     """Whether each search had a closed form."""
-    seen, original = [], Trials._closed_form
+    seen, original = [], LinearTrials._closed_form
     monkeypatch.setattr(
-        Trials,
+        LinearTrials,
         "_closed_form",
         lambda self, y: (form := original(self, y), seen.append(form is not None))[0],
     )

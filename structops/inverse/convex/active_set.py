@@ -24,9 +24,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from structops.inverse.convex.flat_arrays import inner
+from structops.inverse.convex.box import pointwise_weights
 from structops.inverse.convex.free_blocks import JITTER, Factorise
-from structops.inverse.convex.objective import Data, Map, Minimum, Prior, Stopping
+from structops.inverse.convex.minimum import Minimum, Stopping
+from structops.inverse.problem import Problem
+from structops.inverse.sums import inner
 from structops.support.arrays import EPS, Array
 
 # A gradient below this share of the largest term in it is rounding.
@@ -48,11 +50,11 @@ class _Slopes(NamedTuple):
     """Half the derivatives of the objective with respect to each sample."""
 
     smooth: Array  #: Without the l1 penalty
-    rising: Array  #: With it, as the sample rises. It is infinite at the upper bound
-    falling: Array  #: The same as it falls
+    rising: Array  #: With the l1 penalty, as the sample rises; infinite at the upper bound
+    falling: Array  #: With the l1 penalty, as the sample falls; infinite at the lower bound
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     """Newton's step for some free samples."""
 
     free: Array  #: Their indices
@@ -61,23 +63,15 @@ class _Step(NamedTuple):
     high: Array
 
 
-def active_set(
-    forward: Map,
-    adjoint: Map,
-    factorise: Factorise,
-    data: Data,
-    prior: Prior,
-    start: Array,
-    stopping: Stopping,
-) -> Minimum:
+def active_set(problem: Problem, factorise: Factorise, start: Array, stopping: Stopping) -> Minimum:
     """Minimise from `start`, which is within the bounds. All is real, and in double precision."""
-    problem = _Problem(forward, adjoint, factorise, data, prior, len(start))
-    point = last_stationary = problem.point_at(start)
+    pieces = _PiecewiseQuadratic(problem, factorise)
+    point = last_stationary = pieces.point_at(start)
     is_stationary = False
     must_descend = False
     for steps in itertools.count():
-        slopes = problem.slopes(point)
-        can_improve = np.minimum(slopes.rising, slopes.falling) < -problem.tolerance
+        slopes = pieces.slopes(point)
+        can_improve = np.minimum(slopes.rising, slopes.falling) < -pieces.tolerance
         is_exact = not can_improve.any()
         excess = 0.0 if is_exact else 1.0  # Nothing is known about the gap until it is zero.
         if steps and stopping.observe:
@@ -85,14 +79,14 @@ def active_set(
         if is_exact or steps == stopping.maxiter:
             break
 
-        is_free = problem.is_inside_segment(point.x)
+        is_free = pieces.is_inside_segment(point.x)
         if is_stationary or not (can_improve & is_free).any():
             is_free |= can_improve
         try:
-            step = problem.newton_step(point.x, slopes, np.flatnonzero(is_free))
+            step = pieces.newton_step(point.x, slopes, np.flatnonzero(is_free))
         except np.linalg.LinAlgError:
             break
-        point, is_stationary = problem.moved(point, step, must_descend)
+        point, is_stationary = pieces.moved(point, step, must_descend)
         if is_stationary and not must_descend:
             if point.objective <= last_stationary.objective * (1 + _ROUNDING):
                 last_stationary = point
@@ -102,43 +96,40 @@ def active_set(
     return Minimum(point.x, point.level, point.objective, excess, converged=is_exact, steps=steps)
 
 
-class _Problem:
+class _PiecewiseQuadratic:
     """sum(weights (A x + level - y)^2) + sparsity sum|x| + ridge sum(x^2), within the bounds."""
 
-    def __init__(
-        self, forward: Map, adjoint: Map, factorise: Factorise, data: Data, prior: Prior, n: int
-    ) -> None:
-        self.forward = forward
-        self.adjoint = adjoint
+    def __init__(self, problem: Problem, factorise: Factorise) -> None:
+        self.problem = problem
         self.factorise = factorise
-        self.prior = prior
-        self.lower = np.broadcast_to(prior.lower, n)
-        self.upper = np.broadcast_to(prior.upper, n)
-        self.half_sparsity = prior.sparsity / 2
-        self.y = data.without_background().y
-        self.weights = np.ones(len(self.y)) if data.weights is None else data.weights
+        self.lower = np.broadcast_to(problem.lower, problem.operator.shape[1])
+        self.upper = np.broadcast_to(problem.upper, problem.operator.shape[1])
+        sparsity, self.ridge = pointwise_weights(problem.penalties)
+        self.half_sparsity = sparsity / 2
+        self.weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
+        adjoint = problem.adjoint_product
         self.total_weight = float(self.weights.sum()) or 1.0
         #: With a fitted level, A^T W A loses the outer product of this vector with itself.
         self.level_coupling: Array | None = None
-        if data.fits_background:
+        if problem.fits_background:
             self.level_coupling = adjoint(self.weights) / math.sqrt(self.total_weight)
         #: A slope that is no steeper than this counts as zero.
-        largest_term = np.abs(adjoint(self.weights * self.y)).max() + self.half_sparsity
+        largest_term = np.abs(adjoint(self.weights * problem.y)).max() + self.half_sparsity
         self.tolerance = _ROUNDING * largest_term
 
     def point_at(self, x: Array) -> _Point:
-        residual = self.forward(x) - self.y
+        problem = self.problem
+        product = problem.product(x)
+        residual = product - problem.y
         level = 0.0
-        if self.level_coupling is not None:
+        if problem.fits_background:
             level = -inner(self.weights, residual) / self.total_weight
             residual += level
-        misfit = inner(residual, self.weights * residual)
-        penalty = self.prior.sparsity * np.abs(x).sum() + self.prior.ridge * inner(x, x)
-        return _Point(x, level, residual, objective=misfit + float(penalty))
+        return _Point(x, level, residual, problem.objective(x, level, product))
 
     def slopes(self, point: _Point) -> _Slopes:
         x, of_l1 = point.x, self.half_sparsity
-        smooth = self.adjoint(self.weights * point.residual) + self.prior.ridge * x
+        smooth = self.problem.adjoint_product(self.weights * point.residual) + self.ridge * x
         rising = np.where(x < self.upper, smooth + np.where(x >= 0, of_l1, -of_l1), np.inf)
         falling = np.where(x > self.lower, -smooth + np.where(x <= 0, of_l1, -of_l1), np.inf)
         return _Slopes(smooth, rising, falling)
@@ -147,8 +138,8 @@ class _Problem:
         is_inside = (self.lower < x) & (x < self.upper)
         return is_inside & (x != 0) if self.half_sparsity else is_inside
 
-    def newton_step(self, x: Array, slopes: _Slopes, free: Array) -> _Step:
-        """A sample that has just been freed, but that the step would push back, is left out."""
+    def newton_step(self, x: Array, slopes: _Slopes, free: Array) -> _NewtonStep:
+        """Newton's step for the free samples, without any that it would push out at once."""
         x = x[free]
         # A sample at zero enters the segment on its downhill side.
         signs = np.where(x != 0, np.sign(x), np.where(slopes.rising[free] < 0, 1.0, -1.0))
@@ -161,12 +152,12 @@ class _Problem:
             change = self._solve(free, gradient)
             moves = np.where(change > 0, x < high, x > low)
             if moves.all() or not moves.any():
-                return _Step(free, change, low, high)
+                return _NewtonStep(free, change, low, high)
             free, x, gradient, low, high = (v[moves] for v in (free, x, gradient, low, high))
 
     def _solve(self, free: Array, gradient: Array) -> Array:
         """Minus the inverse of the Hessian of the free samples, times their gradient."""
-        inverse = self.factorise(free, self.prior.ridge)
+        inverse = self.factorise(free, self.ridge)
         change = -inverse(gradient)
         if self.level_coupling is not None:  # Sherman and Morrison's formula
             coupling = self.level_coupling[free]
@@ -174,7 +165,7 @@ class _Problem:
             change += image * inner(coupling, change) / max(1 - inner(coupling, image), JITTER)
         return change
 
-    def moved(self, point: _Point, step: _Step, must_descend: bool) -> tuple[_Point, bool]:
+    def moved(self, point: _Point, step: _NewtonStep, must_descend: bool) -> tuple[_Point, bool]:
         """A point along the step, clipped to the segments, and whether the step was taken whole."""
         free, change, low, high = step
         ends = np.where(change > 0, high, low)

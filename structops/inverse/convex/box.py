@@ -1,25 +1,48 @@
-"""The terms that act on each sample of x alone: its bounds, an l1 penalty and a ridge.
+"""The bounds as a split of ADMM, fused with the penalties that act on each sample of x alone.
 
-Their joint proximal map shrinks towards zero, scales, and then clips.
+The joint proximal map of bounds, sum|x| and sum|x|^2 shrinks towards zero, scales, and then clips.
 """
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from structops.inverse.convex.flat_arrays import inner
-from structops.inverse.convex.terms import Term
+from structops.inverse.convex.grids import padded
+from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.split import Split
+from structops.inverse.penalties.term import Term
+from structops.inverse.problem import Problem
+from structops.inverse.sums import inner
 from structops.jit.compiler import kernel, subroutine
 from structops.support.arrays import Array
 
 
-class Box(Term):
+def pointwise_weights(terms: Sequence[Term]) -> tuple[float, float]:
+    """The total weights of sum|x| and of sum|x|^2 among the terms."""
+    sparsity, ridge = (
+        sum((term.strength for term in terms if term.is_pointwise and term.degree == degree), 0.0)
+        for degree in (1, 2)
+    )
+    return sparsity, ridge
+
+
+class BoxSplit(Split):
     """sparsity sum|x| + ridge sum|x|^2, for lower <= x <= upper.
 
-    A complex x has no order. Its bounds are infinite, or both zero for a sample that is held there.
+    The margin of the grid is either held at zero or free. A complex x has no order: its bounds are
+    infinite, or both zero for a sample that is held there.
     """
 
-    def __init__(self, lower: Array, upper: Array, sparsity: float, ridge: float) -> None:
-        self.lower, self.upper = lower, upper
-        self.sparsity, self.ridge = sparsity, ridge
+    key = "box"
+
+    def __init__(self, problem: Problem, step: LinearStep) -> None:
+        real, size = np.finfo(step.dtype).dtype, math.prod(step.dims)
+        margin = 0 if step.margin_reaches_data else math.inf
+        self.shape = step.grid
+        self.lower = padded(np.full(size, problem.lower, real), step.dims, step.grid, -margin)
+        self.upper = padded(np.full(size, problem.upper, real), step.dims, step.grid, margin)
+        self.sparsity, self.ridge = pointwise_weights(problem.penalties)
 
     def value(self, z: Array) -> float:
         total = self.ridge * inner(z, z) if self.ridge else 0.0

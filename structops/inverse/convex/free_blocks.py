@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from structops.fft.stencil import Stencil
-from structops.inverse.convex.objective import Map
+from structops.inverse.convex.minimum import Map
 from structops.jit.compiler import kernel
 from structops.support.arrays import Array
 
@@ -26,12 +26,12 @@ _NEGLIGIBLE_TAP = 1e-9
 
 
 def dense_columns(matrix: Array, weights: Array | None) -> Factorise:
-    """For an A that is given as a dense matrix."""
+    """The factorisation of the free block, for an A that is given as a dense matrix."""
     return gram_columns(matrix.T @ (matrix if weights is None else weights[:, None] * matrix))
 
 
 def gram_columns(gram: Array) -> Factorise:
-    """For an A^T W A that is given as a dense matrix."""
+    """The factorisation of the free block, for an A^T W A that is given as a dense matrix."""
 
     def factorise(free: Array, ridge: float) -> Map:
         block = gram[np.ix_(free, free)]
@@ -50,7 +50,7 @@ def without_tails(stencil: Stencil) -> Stencil:
 
 
 def banded_columns(stencil: Stencil, rows: int, weights: Array | None) -> Factorise:
-    """For the A with entries t[i - j], and with this number of rows."""
+    """The factorisation of the free block, for the A with entries t[i - j] and so many rows."""
     stencil = without_tails(stencil)
     taps = np.ascontiguousarray(stencil.taps, float)
     autocorrelation = np.correlate(taps, taps, "full")[len(taps) - 1 :].copy()

@@ -12,11 +12,12 @@ import math
 import numpy as np
 
 from structops.inverse.convex.admm import admm
-from structops.inverse.convex.differences import Differences
-from structops.inverse.convex.flat_arrays import inner, norm
-from structops.inverse.convex.linear_steps import LinearStep, Periodic
-from structops.inverse.convex.objective import Data, Minimum, Prior, Stopping
-from structops.support.arrays import Array, in_double, in_precision, is_single, squared
+from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.minimum import DualState, Minimum, Stopping
+from structops.inverse.convex.transform_steps import FourierStep
+from structops.inverse.problem import Problem
+from structops.inverse.sums import norm
+from structops.support.arrays import Array, in_double, in_precision, is_single
 
 _SINGLE = np.dtype(np.float32)
 _SINGLE_EPS = float(np.finfo(_SINGLE).eps)
@@ -34,83 +35,69 @@ _MOST_STEPS = 1536
 
 def mixed_admm(
     step: LinearStep,
-    data: Data,
-    prior: Prior,
+    problem: Problem,
     start: Array,
     stopping: Stopping,
+    state: DualState | None = None,
     accuracy: float | None = None,
 ) -> Minimum:
-    """As `admm`. The objective must be good to the relative `accuracy`, by default `rtol`."""
+    """Run `admm` so that the objective is good to the relative `accuracy`, by default `rtol`."""
     accuracy = stopping.rtol if accuracy is None else accuracy
-    if not (isinstance(step, Periodic) and _suits_single_precision(step, data, accuracy)):
-        return admm(step, data, prior, start, stopping)
-    data = data.without_background()
-    start = _clipped(start, prior)
-
-    floor = _floor(step, data, prior, start, accuracy)
+    if not (isinstance(step, FourierStep) and _suits_single_precision(step, problem, accuracy)):
+        return admm(step, problem, start, stopping, state)
+    start = problem.clipped(start)
+    floor = _floor(step, problem, start, accuracy)
     first_stopping = stopping._replace(
         rtol=(1 - _ROUNDING_SHARE) * stopping.rtol,
         maxiter=min(stopping.maxiter, _MOST_STEPS),
         floor=floor,
     )
     with np.errstate(over="ignore"):  # A bound that is out of range is as good as none.
-        single_start = in_precision(start, _SINGLE)
-        first = admm(step.in_single, _in_single(data), prior, single_start, first_stopping)
+        single, single_start = problem.in_precision(_SINGLE), in_precision(start, _SINGLE)
+        first = admm(step.in_single, single, single_start, first_stopping, state)
 
     # The result stands if its objective, taken in double precision, is above the floor.
-    x = _clipped(in_double(first.x), prior) if np.isfinite(first.x).all() else start
-    model = step.model(x)
-    objective = _objective(step, data, prior, x, model)
-    if objective > max(floor, _floor(step, data, prior, x, accuracy)):
+    x = problem.clipped(in_double(first.x)) if np.isfinite(first.x).all() else start
+    product = step.bare_product(x)
+    objective = problem.objective(x, product=product)
+    if objective > max(floor, _floor(step, problem, x, accuracy)):
         excess = first.excess + abs(first.objective / objective - 1)
         converged = excess <= stopping.rtol
         if converged or first.steps == stopping.maxiter:
-            return Minimum(x, first.background, objective, excess, converged, first.steps, model)
-
-    rest = admm(step, data, prior, x, stopping._replace(maxiter=stopping.maxiter - first.steps))
+            return Minimum(x, 0.0, objective, excess, converged, first.steps, product, first.state)
+    remaining = stopping._replace(maxiter=stopping.maxiter - first.steps)
+    rest = admm(step, problem, x, remaining, state)  # The multipliers in single are only rounding.
     return rest._replace(steps=first.steps + rest.steps)
 
 
-def _suits_single_precision(step: Periodic, data: Data, accuracy: float) -> bool:
-    """Counts near zero and a fitted level are too sensitive to rounding."""
-    if is_single(step.dtype) or data.is_poisson or data.fits_background:
+def _suits_single_precision(step: FourierStep, problem: Problem, accuracy: float) -> bool:
+    """Whether the problem is large, and the effect of rounding on its objective can be bounded.
+
+    Counts near zero and a fitted level are too sensitive, and a caller's function is unknown.
+    """
+    if is_single(step.dtype) or not problem.loss.is_quadratic or problem.fits_background:
         return False
-    if len(data.y) < _FEWEST_SAMPLES or accuracy < _LEAST_TOLERANCE:
+    if len(problem.y) < _FEWEST_SAMPLES or accuracy < _LEAST_TOLERANCE:
+        return False
+    if not all(term.degree and term.reference is None for term in problem.active_penalties):
         return False
     with np.errstate(all="ignore"):  # A norm that overflows is out of range.
         return 1 / _WIDEST_SCALE < step.in_single.norm < _WIDEST_SCALE
 
 
-def _in_single(data: Data) -> Data:
-    weights = None if data.weights is None else in_precision(data.weights, _SINGLE)
-    return data._replace(y=in_precision(data.y, _SINGLE), weights=weights)
-
-
-def _clipped(x: Array, prior: Prior) -> Array:
-    return x if x.dtype.kind == "c" else np.clip(x, prior.lower, prior.upper)
-
-
-def _floor(step: Periodic, data: Data, prior: Prior, x: Array, accuracy: float) -> float:
+def _floor(step: FourierStep, problem: Problem, x: Array, accuracy: float) -> float:
     """The least objective that single precision resolves, near this x."""
     gain = step.in_single.norm
-    size = max(norm(x), norm(data.y) / gain)
-    change = _SINGLE_EPS * size
-    weight = 1.0 if data.weights is None else float(data.weights.max())
-    of_misfit = weight * (gain * change / accuracy) ** 2
-    # Where x is flat, all of its rounding errors add to the penalty.
-    of_penalty = prior.variation * math.sqrt(len(x)) * change + prior.roughness * change**2
-    return max(of_misfit, of_penalty / (_ROUNDING_SHARE * accuracy))
+    change = _SINGLE_EPS * max(norm(x), norm(problem.y) / gain)
+    of_misfit = _largest_weight(problem.weights) * (gain * change / accuracy) ** 2
+    # Where x is flat, all of its rounding errors add to a penalty on its differences.
+    of_penalties = 0.0
+    for term in problem.active_penalties:
+        if not term.operator.is_identity:
+            total_change = change**2 if term.is_quadratic else math.sqrt(len(x)) * change
+            of_penalties += term.strength * _largest_weight(term.sample_weights) * total_change
+    return max(of_misfit, of_penalties / (_ROUNDING_SHARE * accuracy))
 
 
-def _objective(step: Periodic, data: Data, prior: Prior, x: Array, model: Array) -> float:
-    """The objective at x, in double precision, given the `model` A x."""
-    residual = model - data.y
-    total = inner(residual, residual if data.weights is None else data.weights * residual)
-    total += prior.ridge * inner(x, x)
-    if prior.sparsity:
-        total += prior.sparsity * float(np.abs(x).sum())
-    if prior.penalises_gradient:
-        differences = Differences.of_array(step.dims, step.periodic)
-        squares = squared(differences(x)).sum(axis=0)
-        total += prior.variation * float(np.sqrt(squares).sum()) + prior.roughness * squares.sum()
-    return float(total)
+def _largest_weight(weights: Array | None) -> float:
+    return 1.0 if weights is None else float(weights.max())

@@ -1,32 +1,71 @@
 """What the routes for a convex problem have in common."""
 
+import math
 from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 
-from structops.inverse.convex.objective import Minimum, Stopping
-from structops.inverse.convex.problem import TOLERANCE, ConvexProblem, Item
+from structops.fft.convolver import embedding_lengths
+from structops.inverse.convex.first_guess import first_guess
+from structops.inverse.convex.iterated_step import IteratedStep
+from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.minimum import DualState, Minimum, Stopping
+from structops.inverse.convex.transform_steps import diagonalising_transform, transform_step
+from structops.inverse.problem import Problem
+from structops.linalg import costs
 from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import Run
 from structops.support.arrays import Array, largest
 
+# The default relative excess of the objective over its least value.
+_TOLERANCE = 1e-4
 # A start whose model can be this many times the data is compared with the usual start. False
 # convergence was seen only from starts that were far larger still.
 _FAR_START = 1e3
 
+# Besides its transforms, a step of ADMM makes about this many passes over x...
+_PASSES = 25
+# ...and this many calls of NumPy.
+_CALLS = 100
+# A direct linear step transforms both A x and x, forth and back.
+_TRANSFORMS = 4
+# An iterated linear step takes about this many steps of conjugate gradients.
+_INNER_STEPS = 6
 
-class Request:
-    """One item, in balanced units, and how far the routes have come with it."""
 
-    def __init__(self, problem: ConvexProblem, item: Item, run: Run) -> None:
+def fastest_step(problem: Problem) -> LinearStep:
+    """The linear step of ADMM for the problem: by a transform if one applies."""
+    if diagonalising_transform(problem):
+        return transform_step(problem)
+    return IteratedStep(problem.operator, problem.dtype)
+
+
+class ConvexRequest:
+    """The problem of one item, in balanced units, and how far the routes have come with it."""
+
+    def __init__(self, problem: Problem, run: Run, state: DualState | None) -> None:
         self.problem = problem
-        self.data, self.prior = item
+        self.transform = diagonalising_transform(problem)
         self.method = run.method
-        self.rtol = TOLERANCE if run.rtol is None else run.rtol
+        self.rtol = _TOLERANCE if run.rtol is None else run.rtol
         self.steps_left = run.step_limit()
+        self.state = state  #: For a warm start of ADMM
         #: The lowest point so far, from which the next route starts.
         self.best: Minimum | None = None
+
+    def step_cost(self, is_direct: bool) -> float:
+        """The seconds for one step of ADMM, with a linear step that is direct or else iterated."""
+        A, dtype = self.problem.operator, self.problem.dtype
+        form, n = A._as_convolution(), A.shape[1]
+        if is_direct and form and form.boundary == "zero":
+            n = math.prod(embedding_lengths(form.stencil, form.dims, form.dimsd))
+        pointwise = _PASSES * costs.sweep(dtype, n) + _CALLS * costs.sweep(dtype, 0)
+        if is_direct:
+            transform = costs.fft if self.transform == "fft" else costs.scipy_fft
+            return pointwise + _TRANSFORMS * transform(dtype, n)
+        inner_step = 2 * A._product_cost() + 2 * costs.scipy_fft(dtype, n) + pointwise
+        return pointwise + _INNER_STEPS * inner_step
 
 
 class ConvexRoute(Route):
@@ -35,46 +74,41 @@ class ConvexRoute(Route):
     direct = False
     needs_full_rank = False
 
-    def __init__(self, request: Request, cost: float) -> None:
+    def __init__(self, request: ConvexRequest, cost: float) -> None:
         self.request = request
         self.problem = request.problem
         self.cost = cost
 
     @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
+    def offers(cls, request: ConvexRequest) -> Iterator[Self]:
         """The routes of this class that apply."""
         raise NotImplementedError
 
     def minimise(self, start: Array, stopping: Stopping) -> Minimum:
         raise NotImplementedError
 
-    def _usable_start(self, start: Array) -> Array:
-        """The caller's start, unless it is both far too large and worse than the usual one.
+    def solve(self, attempt: Attempt) -> Answer:
+        request, best = self.request, self.request.best
+        stopping = Stopping(request.rtol, request.steps_left, attempt.run.observe)
+        found = self.minimise(self._start(attempt.start) if best is None else best.x, stopping)
+        request.steps_left -= found.steps
+        if best is None or found.converged or found.objective <= best.objective:
+            best = request.best = found
+        # The residual is found once the last route has had its turn.
+        errors = np.array([best.excess])
+        return self.answer(best.x, residuals=np.zeros(0), errors=errors, converged=best.converged)
+
+    def _start(self, given: Array | None) -> Array:
+        """The caller's start, unless there is none, or it is far too large and the worse one.
 
         From such a start the objective falls by a tiny share in each step, or is lost in rounding.
         The stopping rules would take either for convergence.
         """
-        request = self.request
-        model_size = largest(start) * self.problem.operator._norm
-        if not request.steps_left or model_size <= _FAR_START * largest(request.data.y):
-            return start
+        problem, request = self.problem, self.request
+        if given is None:
+            return first_guess(problem)
+        model_size = largest(given) * problem.operator._norm
+        if not request.steps_left or model_size <= _FAR_START * largest(problem.y):
+            return given
         no_steps = Stopping(request.rtol, maxiter=0)
-        candidates = start, self.problem.first_guess(request.data)
-        return min(candidates, key=lambda x: self.minimise(x, no_steps).objective)
-
-    def solve(self, attempt: Attempt) -> Answer:
-        request, best = self.request, self.request.best
-        if best is not None:
-            start = best.x
-        elif attempt.start is not None:
-            start = self._usable_start(attempt.start)
-        else:
-            start = self.problem.first_guess(request.data)
-        stopping = Stopping(request.rtol, request.steps_left, attempt.run.observe)
-        found = self.minimise(start, stopping)
-        request.steps_left -= found.steps
-        if best is None or found.converged or found.objective <= best.objective:
-            best = request.best = found
-        # `ConvexPlanner` fills in the residual, once the last route has had its turn.
-        errors = np.array([best.excess])
-        return self.answer(best.x, residuals=np.zeros(0), errors=errors, converged=best.converged)
+        return min(given, first_guess(problem), key=lambda x: self.minimise(x, no_steps).objective)

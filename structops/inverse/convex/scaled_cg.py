@@ -21,8 +21,9 @@ import math
 
 import numpy as np
 
-from structops.inverse.convex.misfits import deviance
-from structops.inverse.convex.objective import Data, Map, Minimum, Stopping, relative_excess
+from structops.inverse.convex.box import pointwise_weights
+from structops.inverse.convex.minimum import Minimum, Stopping, negligible_misfit, relative_excess
+from structops.inverse.problem import Problem
 from structops.jit.compiler import kernel
 from structops.support.arrays import Array, eps_of
 
@@ -48,35 +49,30 @@ _LEAST_RATIO = 0.5
 _SAFETY_FACTOR = 3.0
 
 
-def scaled_cg(
-    forward: Map, adjoint: Map, data: Data, sparsity: float, start: Array, stopping: Stopping
-) -> Minimum:
-    """Minimise the deviance plus sparsity sum(x), over x >= 0."""
-    y, dtype = data.y, start.dtype
-    weights = np.ones_like(y) if data.weights is None else data.weights.astype(dtype)
-    counts = y if data.weights is None else weights * y
+def scaled_cg(problem: Problem, start: Array, stopping: Stopping) -> Minimum:
+    """Minimise the deviance plus a multiple of sum(x), over x >= 0."""
+    y, dtype = problem.y, start.dtype
+    sparsity, _ = pointwise_weights(problem.penalties)
+    weights = np.ones_like(y) if problem.weights is None else problem.weights.astype(dtype)
+    counts = y if problem.weights is None else weights * y
     is_counted = y > 0
     total_count = float(counts.sum(dtype=float))
     # The constant part of g. It is the denominator of z, so it must not be zero.
-    sensitivity = adjoint(weights) + dtype.type(sparsity / 2)
+    sensitivity = problem.adjoint_product(weights) + dtype.type(sparsity / 2)
     np.maximum(sensitivity, eps_of(dtype) * (sensitivity.max() or 1), out=sensitivity)
-    mean = total_count / float(sensitivity.sum(dtype=float))  # That of an x that explains them
-
-    def model_of(x: Array) -> Array:
-        return forward(x) if data.background is None else forward(x) + data.background
+    mean = total_count / float(sensitivity.sum(dtype=float))  # For an x that explains the counts
 
     def objective_of(x: Array, model: Array) -> float:
-        misfit = deviance(np.maximum(model, least_model * is_counted), y, data.weights)
-        return misfit + sparsity * float(x.sum(dtype=float)) if sparsity else misfit
+        return problem.misfit(np.maximum(model, least_model * is_counted)) + problem.penalty(x)
 
     # Without a single count the objective only grows with x, so zero is the minimiser.
     x = np.maximum(start, dtype.type(_LEAST_START * mean)) if total_count else np.zeros_like(start)
-    model = model_of(x)
+    model = problem.model(problem.product(x))
     # Below this, a model is the rounding error of a product.
     least_model = dtype.type(max(eps_of(dtype) * model.max(), np.finfo(dtype).tiny))
     least_scale = dtype.type(_LEAST_SCALE * mean)
     direction, gradient, ratios = np.zeros_like(x), np.zeros_like(x), np.empty_like(y)
-    negligible = data.negligible()
+    negligible = negligible_misfit(problem)
     objectives: dict[int, float] = {}
     length = 1.0
     energy = math.inf  # z . g, whose infinite start makes the first beta zero
@@ -86,14 +82,16 @@ def scaled_cg(
         steps += 1
         _ratios(counts, model, least_model, ratios)
         last_energy = energy
-        energy, overlap = _update_gradient(gradient, adjoint(ratios), sensitivity, x, least_scale)
+        correlation = problem.adjoint_product(ratios)
+        energy, overlap = _update_gradient(gradient, correlation, sensitivity, x, least_scale)
+        del correlation
         beta = max((energy - overlap) / last_energy, 0) if last_energy else 0
         longest = _LARGEST_GROWTH * max(length, 1)
         fastest_decay = dtype.type((1 - _LEAST_KEPT) / longest)
         linear_slope = _update_direction(
             direction, gradient, sensitivity, x, least_scale, dtype.type(beta), fastest_decay
         )
-        change = forward(direction)
+        change = problem.product(direction)
         length = _line_search(counts, model, change, least_model, linear_slope, length, longest)
         _add_multiple(x, dtype.type(length), direction)
         _add_multiple(model, dtype.type(length), change)
@@ -104,12 +102,12 @@ def scaled_cg(
             excess = relative_excess(objectives[steps], _gap(objectives, steps), negligible)
         if stopping.observe:
             stopping.observe(excess, x.copy)
-    objective = objective_of(x, model_of(x))
+    objective = objective_of(x, problem.model(problem.product(x)))
     return Minimum(x, 0.0, objective, excess, converged=excess <= stopping.rtol, steps=steps)
 
 
 def _is_checked(steps: int) -> bool:
-    """True of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, ..., which has the half of each of its members."""
+    """Whether steps is in 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, ..., a set closed under halving."""
     spacing = 2 ** (steps.bit_length() - 1) // _CHECKS
     return spacing > 0 and steps % spacing == 0
 

@@ -1,94 +1,107 @@
-"""ADMM, which takes every convex problem. Its linear step is direct wherever it can be."""
+"""How ADMM splits a problem, and the penalty parameter rho with which each split starts.
+
+The loss and the bounds always have a split. A penalty goes to the first of these that takes it:
+
+1. The split of the bounds, if it is sum|x| or sum|x|^2 (`box`).
+2. One split for all powers of the gradient's length (`variation`).
+3. The linear step itself, if it is quadratic and that step is iterated anyway.
+4. A split of its own (`proximal_split`).
+
+The first two are compiled, and take one pass over x however many penalties they hold.
+"""
 
 import math
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Sequence
 
-from structops.fft.convolver import embedding_lengths
-from structops.inverse.convex.interior_point import InteriorPoint
-from structops.inverse.convex.linear_steps import LinearStep
-from structops.inverse.convex.mixed_precision import mixed_admm
-from structops.inverse.convex.objective import Minimum, Stopping
-from structops.inverse.convex.problem import ConvexProblem
-from structops.inverse.convex.route import ConvexRoute, Request
-from structops.linalg import costs
-from structops.support.arrays import Array
+import numpy as np
 
-# About the number of steps to the default tolerance.
-_USUAL_STEPS = 300
-# Besides its transforms, a step makes about this many passes over x...
-_PASSES = 25
-# ...and this many calls of NumPy.
-_CALLS = 100
-# A direct linear step transforms both A x and x, forth and back.
-_TRANSFORMS = 4
-# An iterated linear step takes about this many steps of conjugate gradients.
-_INNER_STEPS = 6
-# ADMM gets at least this many times its usual steps before the barrier method takes over.
-_LEAST_BUDGET = 4
+from structops.inverse.convex.box import BoxSplit
+from structops.inverse.convex.iterated_step import IteratedStep
+from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.loss_split import LossSplit
+from structops.inverse.convex.minimum import moments
+from structops.inverse.convex.proximal_split import ProximalSplit
+from structops.inverse.convex.split import PenaltySplit
+from structops.inverse.convex.variation import VariationSplit
+from structops.inverse.penalties.differences import Gradient
+from structops.inverse.penalties.term import Term
+from structops.inverse.problem import Problem
 
-
-def step_cost(problem: ConvexProblem, is_direct: bool) -> float:
-    """The seconds for one step of ADMM, with a linear step that is direct or else iterated."""
-    form, dtype = problem.convolution, problem.dtype
-    n = problem.operator.shape[1]
-    if is_direct and form and form.boundary == "zero":
-        n = math.prod(embedding_lengths(form.stencil, form.dims, form.dimsd))
-    pointwise = _PASSES * costs.sweep(dtype, n) + _CALLS * costs.sweep(dtype, 0)
-    if is_direct:
-        transform = costs.fft if problem.transform == "fft" else costs.scipy_fft
-        return pointwise + _TRANSFORMS * transform(dtype, n)
-    inner_step = 2 * problem.operator._product_cost() + 2 * costs.scipy_fft(dtype, n) + pointwise
-    return pointwise + _INNER_STEPS * inner_step
+# The first values of rho change the number of steps, and not the result.
+# The loss starts with this share of its curvature.
+_LOSS_RHO = 0.3
+# The box starts with this share of the rho of the loss, times the squared norm of A...
+_BOX_RHO = 2e-3
+# ...and this many times more where the box is sure to bind.
+_BINDING_FACTOR = 10.0
+# A norm of differences starts where its proximal map shrinks by this share of the spread of x.
+_DIFFERENCES_THRESHOLD = 0.12
+# A norm of x itself shrinks by this share, since spikes stand far out.
+_SPIKES_THRESHOLD = 2.4
+# A penalty of unknown scale starts with this share of the rho of the loss, as it acts on x.
+_UNKNOWN_RHO = 0.1
 
 
-class Splitting(ConvexRoute):
-    """ADMM, with a transform for its linear step."""
+class Splitting:
+    """The splits of one item's problem, on the grid of a linear step."""
 
-    name = "admm"
-    _is_direct = True
+    def __init__(self, problem: Problem, step: LinearStep, level: complex) -> None:
+        self._step = step
+        self.loss = LossSplit(problem, step, level)
+        self.box = BoxSplit(problem, step)
+        self.penalties: list[PenaltySplit] = []
+        #: The quadratic penalties that the linear step takes.
+        self.quadratics: list[Term] = []
 
-    def __init__(self, request: Request, cost: float) -> None:
-        super().__init__(request, cost)
-        self.explanation = f"ADMM splits the problem, and {self._how_it_solves()}"
+        mean, variance, _ = moments(problem)
+        gain = step.norm or 1.0
+        self._spread = (math.sqrt(variance) or abs(mean) or 1.0) / gain
+        loss_rho = _LOSS_RHO * self.loss.curvature()
+        #: The largest eigenvalue of the loss's part of the linear step.
+        self._stiffness = loss_rho * gain**2
+        #: For the loss, the box and then each of `penalties`.
+        self.first_rhos = [loss_rho, self._box_rho(problem)]
 
-    @classmethod
-    def offers(cls, request: Request) -> Iterator[Self]:
-        problem = request.problem
-        if problem.transform or not cls._is_direct:
-            yield cls(request, _USUAL_STEPS * step_cost(problem, cls._is_direct))
+        radial: dict[Gradient, list[Term]] = {}
+        for number, term in enumerate(problem.penalties):
+            L = term.operator
+            if not term.weight or term.is_pointwise:
+                continue
+            if term.is_radial and isinstance(L, Gradient) and L.order:
+                radial.setdefault(L, []).append(term)
+            elif term.is_quadratic and isinstance(step, IteratedStep):
+                self.quadratics.append(term)
+            else:
+                self._add(ProximalSplit(term, number, step), [term])
+        for terms in radial.values():
+            self._add(VariationSplit(terms, step), terms)
 
-    def _how_it_solves(self) -> str:
-        if self.problem.transform == "dct":
-            return "the cosine transform solves its linear step directly"
-        grid = "" if self.problem.periodic else " on a larger, periodic grid"
-        return f"the FFT solves its linear step directly{grid}"
+    def _add(self, split: PenaltySplit, terms: Sequence[Term]) -> None:
+        """Add the split of these terms, which share their operator."""
+        L = terms[0].operator
+        # A caller's operator may have any scale, so it is measured by its own squared norm.
+        gain = (L.gram_norm or 1.0) if L.order is None else 1.0
+        share = _SPIKES_THRESHOLD if L.is_identity else _DIFFERENCES_THRESHOLD
+        rho = sum(_first_rho(term, share * self._spread * math.sqrt(gain)) for term in terms)
+        if rho == math.inf:
+            rho = _UNKNOWN_RHO * self._stiffness / (L.gram_norm or 1.0)
+        # Beyond this limit the penalty has flattened x, and a larger rho would only hold x still.
+        limit = self._stiffness / gain * (1 if L.is_identity else max(L.dims))
+        self.penalties.append(split)
+        self.first_rhos.append(min(rho, limit) or _BOX_RHO * self._stiffness / gain)
 
-    def _linear_step(self) -> LinearStep:
-        return self.problem.linear_step
-
-    def minimise(self, start: Array, stopping: Stopping) -> Minimum:
-        request = self.request
-        if request.method == "auto":  # It hands over once the barrier method would have finished.
-            for barrier in InteriorPoint.offers(request):
-                budget = max(_LEAST_BUDGET, barrier.cost / self.cost) * _USUAL_STEPS
-                stopping = stopping._replace(maxiter=min(stopping.maxiter, int(budget)))
-        return mixed_admm(self._linear_step(), request.data, request.prior, start, stopping)
+    def _box_rho(self, problem: Problem) -> float:
+        rho = _BOX_RHO * self._stiffness
+        if self._step.margin_reaches_data or not penalises_gradient(problem):
+            rho *= _BINDING_FACTOR
+        of_sparsity = self.box.sparsity / (_SPIKES_THRESHOLD * self._spread)
+        return rho + min(of_sparsity, self._stiffness) + 2 * self.box.ridge
 
 
-class IteratedSplitting(Splitting):
-    """ADMM, with conjugate gradients for its linear step."""
+def _first_rho(term: Term, threshold: float) -> float:
+    mean_weight = 1.0 if term.sample_weights is None else float(np.mean(term.sample_weights))
+    return term.strength * (mean_weight or 1.0) * term.function.first_rho(threshold)
 
-    name = "admm+cg"
-    _is_direct = False
 
-    def __init__(self, request: Request, cost: float) -> None:
-        self.automatic = request.problem.transform is None
-        super().__init__(request, cost)
-
-    def _how_it_solves(self) -> str:
-        why = ", which no transform diagonalises" if self.automatic else ""
-        return f"conjugate gradients solve its linear step{why}"
-
-    def _linear_step(self) -> LinearStep:
-        return self.problem.iterated_step
+def penalises_gradient(problem: Problem) -> bool:
+    return any(term.operator.order == 1 and term.degree for term in problem.active_penalties)

@@ -1,5 +1,6 @@
 """The differences between neighbouring samples: the gradient D, and the Laplacian D^H D."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -8,6 +9,7 @@ from structops.fft.stencil import Stencil
 from structops.inverse.penalties.operators import PenaltyOperator
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.structure.declarations import Structured
+from structops.structure.queries import is_periodic
 from structops.support.arrays import Array, Shape
 from structops.support.caching import cached
 
@@ -97,18 +99,19 @@ class Gradient(PenaltyOperator):
         return form is not None and form.transform == ("fft" if self.is_periodic else "dct")
 
     def eigenvalues(self, basis: FourierDiagonal | CosineDiagonal) -> Array:
-        return self.spectrum(basis.frequencies())
-
-    def spectrum(self, frequencies: list[Array]) -> Array:
-        """The eigenvalues of D^H D, given the frequencies along each axis in turns per sample."""
-        sines = (np.sin(np.pi * (f - np.round(f))) for f in frequencies)
-        return reduce(np.add, ((2 * rate * sine) ** 2 for rate, sine in zip(self.rates, sines)))
+        return laplacian_spectrum(basis.frequencies(), self.rates)
 
     def gain_on_smooth(self, frequency: float) -> float:
         return (min(self.rates) * frequency) ** 2
 
-    def resized(self, n: int) -> "Gradient | None":
-        return None if self.is_periodic else Gradient((n,), self.dtype, (1.0,), wraps=(0,))
+    def on_grid(self, dims: Shape, wraps: Shape) -> "Gradient":
+        return Gradient(dims, self.dtype, self.rates, wraps)
+
+
+def plain_gradient(A: Structured, dtype: np.dtype) -> Gradient:
+    """The gradient of the inputs of A, with equal spacing. It is periodic if A is."""
+    ndim = len(A.dims)
+    return Gradient(A.dims, np.finfo(dtype).dtype, (1.0,) * ndim, (int(is_periodic(A)),) * ndim)
 
 
 class Laplacian(PenaltyOperator):
@@ -120,6 +123,7 @@ class Laplacian(PenaltyOperator):
         self.order = gradient.order and 2
         self.bandwidth = gradient.bandwidth and 2
         self.gram_norm = gradient.gram_norm**2
+        self.is_periodic = gradient.is_periodic
 
     def apply(self, x: Array) -> Array:
         return self._gradient.apply_gram(x)
@@ -146,6 +150,16 @@ class Laplacian(PenaltyOperator):
     def gain_on_smooth(self, frequency: float) -> float:
         return self._gradient.gain_on_smooth(frequency) ** 2
 
-    def resized(self, n: int) -> "Laplacian | None":
-        gradient = self._gradient.resized(n)
-        return None if gradient is None else Laplacian(gradient)
+    def on_grid(self, dims: Shape, wraps: Shape) -> "Laplacian":
+        return Laplacian(self._gradient.on_grid(dims, wraps))
+
+
+def laplacian_spectrum(frequencies: list[Array], rates: Sequence[float]) -> Array:
+    """The eigenvalues of D^H D, given the frequencies along each axis in turns per sample."""
+    sines = (np.sin(np.pi * (f - np.round(f))) for f in frequencies)
+    return reduce(np.add, ((2 * rate * sine) ** 2 for rate, sine in zip(rates, sines)))
+
+
+def cosine_frequencies(dims: Shape) -> list[Array]:
+    """The frequencies of the cosine transform along each axis, in turns per sample."""
+    return list(np.ix_(*(np.arange(n) / (2 * n) for n in dims)))

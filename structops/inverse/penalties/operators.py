@@ -41,6 +41,8 @@ class PenaltyOperator:
     stencil: Stencil | None = None
     #: The norm of L^H L, within a small factor.
     gram_norm = 1.0
+    #: Whether its differences wrap around the edges of x.
+    is_periodic = False
     #: Whether L is linear over the complex numbers. Some of PyLops' are over the reals only.
     clinear = True
 
@@ -97,9 +99,16 @@ class PenaltyOperator:
         """
         raise NotImplementedError
 
+    def on_grid(self, dims: Shape, wraps: Shape) -> "PenaltyOperator":
+        """The same operator for an x of another shape, if `order` is known.
+
+        `wraps` says what lies past the end of each axis, as for `Gradient`.
+        """
+        raise NotImplementedError
+
     def resized(self, n: int) -> "PenaltyOperator | None":
-        """The same operator for a signal of length n, if it has a meaning there."""
-        return None
+        """The same operator for a signal of length n, if it has ends and a meaning there."""
+        return None if self.order is None or self.is_periodic else self.on_grid((n,), wraps=(0,))
 
 
 class Identity(PenaltyOperator):
@@ -131,8 +140,8 @@ class Identity(PenaltyOperator):
     def gain_on_smooth(self, frequency: float) -> float:
         return 1.0
 
-    def resized(self, n: int) -> "Identity":
-        return Identity((n,), self.dtype)
+    def on_grid(self, dims: Shape, wraps: Shape) -> "Identity":
+        return Identity(dims, self.dtype)
 
 
 class CustomOperator(PenaltyOperator):
@@ -234,6 +243,7 @@ class StackedOperator(PenaltyOperator):
         self._parts, self.scale = parts, scale
         self.output_size = sum(L.output_size for L in operators)
         self.clinear = all(L.clinear for L in operators)
+        self.is_periodic = any(L.is_periodic for L in operators)
         self.gram_norm = sum(c * L.gram_norm for c, L in parts)
         self.order = _greatest([L.order for L in operators])
         self.bandwidth = _greatest([L.bandwidth for L in operators])
@@ -261,9 +271,8 @@ class StackedOperator(PenaltyOperator):
     def gain_on_smooth(self, frequency: float) -> float:
         return sum(c * L.gain_on_smooth(frequency) for c, L in self._parts)
 
-    def resized(self, n: int) -> "StackedOperator | None":
-        parts = [(c, resized) for c, L in self._parts if (resized := L.resized(n))]
-        return StackedOperator(parts) if len(parts) == len(self._parts) else None
+    def on_grid(self, dims: Shape, wraps: Shape) -> "StackedOperator":
+        return StackedOperator([(c, L.on_grid(dims, wraps)) for c, L in self._parts])
 
 
 def _greatest(values: list[int | None]) -> int | None:

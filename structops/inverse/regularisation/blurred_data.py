@@ -1,7 +1,7 @@
 """Data under one known blur, and its power spectra, for `reg="gcv"`.
 
-Both the choice of reg (`periodic_twin`) and the check of the result (`worse_than_data`) need the
-spectra. They are fitted once, when the first of them asks.
+Both the choice of reg (`periodic_surrogate`) and the check of the result (`gcv_diagnosis`) need
+the spectra. They are fitted once, when the first of them asks.
 """
 
 import math
@@ -9,12 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from structops.inverse.data import Data
-from structops.inverse.model import Model
+from structops.inverse.problem import Problem
+from structops.inverse.regularisation.spectra import is_filter_of_its_kernel
 from structops.inverse.spectra.power_spectra import PowerSpectra, fit_power_spectra
 from structops.inverse.spectra.whittle import FOR_RECORDS, USUAL
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.declarations import Structured
 from structops.structure.queries import is_blur
 from structops.support.arrays import Array, largest
 from structops.support.caching import cached
@@ -24,29 +23,29 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2**18
 
 
 class BlurredData:
-    """The rows `y` that the blur `form` has made. They have no gaps, and one weight."""
+    """A linear problem whose operator is the blur `form`. Its data has one weight, and no gaps."""
 
-    def __init__(self, form: ConvolutionForm, y: Array) -> None:
-        self.form = form
+    def __init__(self, problem: Problem, form: ConvolutionForm) -> None:
+        self.problem, self.form = problem, form
         #: The rows that stand for all in the spectra: evenly spread, and none of them blank.
-        self.sampled_rows = _spread_rows(y)
-        self.sample = y[self.sampled_rows]
+        self.sampled_rows = _spread_rows(problem.y)
+        self.sample = problem.y[self.sampled_rows]
         #: The spectra are those for the kernel divided by this, to keep their squares in range.
         self.largest_tap = largest(form.stencil.taps)
 
     @classmethod
-    def of(cls, model: Model, data: Data) -> Self | None:
-        """`None` unless the data is of that kind, and the penalty is one with a name."""
-        form = model.core._as_convolution()
-        if form is None or model.is_filter or model.kernels or not is_blur(model.core):
+    def of(cls, problem: Problem) -> Self | None:
+        """The problem as blurred data, if it is of that kind and its penalties are stationary."""
+        A, form = problem.operator, problem.operator._as_convolution()
+        if form is None or problem.kernels or is_filter_of_its_kernel(A) or not is_blur(A):
             return None
-        if isinstance(model.penalty, Structured):
+        if not all(term.is_stationary for term in problem.penalties):
             return None
-        if data.weights is not None and np.ptp(data.weights):
+        if problem.weights is not None and np.ptp(problem.weights):
             return None
-        if data.y.shape[1] < _FEWEST_SAMPLES or not data.y.any():
+        if problem.y.shape[1] < _FEWEST_SAMPLES or not problem.y.any():
             return None
-        return cls(form, data.y)
+        return cls(problem, form)
 
     @cached
     def spectra(self) -> PowerSpectra:

@@ -10,15 +10,72 @@ over everything. So only the residual of a rough solution goes through them, and
 solution is added back.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from structops.fft.convolver import convolver
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
-from structops.support.arrays import Array, Shape, in_double, largest, ratio, squared
+from structops.inverse.least_squares.normal_equations import NormalEquations
+from structops.inverse.losses.squared import SquaredLoss
+from structops.inverse.penalties.differences import plain_gradient
+from structops.inverse.problem import Problem
+from structops.inverse.regularisation.linear_trials import rough_solution
+from structops.inverse.regularisation.sampling import spread_sample
+from structops.operators.boundaries import stationary
+from structops.structure.convolution import ConvolutionForm
+from structops.structure.declarations import Structured
+from structops.support.arrays import Array, Shape, in_double, in_precision, largest, ratio, squared
 
 # The kernel H has no end. It is cut where its taps stay below this share of the largest.
 _NEGLIGIBLE_TAP = 1e-4
+# The rough solution has this much of the gradient penalty, beside the peak of the normal matrix. It
+# need only follow the large features, so it gets this tolerance and these steps.
+_ROUGH_REG, _ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 1e-4, 30
+
+
+def coadded(problem: Problem) -> Problem:
+    """A few items of the problem, each with its frames added up into one.
+
+    A problem without frames, or whose penalties would not carry over, is returned as it is.
+    """
+    A, frames = problem.operator, problem.operator._as_frames()
+    if frames is None or not all(term.is_stationary for term in problem.penalties):
+        return problem
+    sample = problem.select(spread_sample(problem))
+    weights = _least_squares_weights(sample, frames.frame_count)
+    means = weights.reshape(len(weights), frames.frame_count, -1).mean(axis=(0, 2))
+    if not frames.weighted(means).taps.any():
+        return problem
+    stencils = [form.stencil for form in frames.convolutions]
+    coaddition = Coaddition(stencils, means, frames.dims, frames.dimsd)
+    rows = []
+    for y, own_weights in zip(sample.net_y, weights):
+        x = _smooth_scene(A, y, own_weights)
+        rows.append(coaddition.frame(x, own_weights * (y - A._product(x[None])[0])))
+
+    stencil, shape = coaddition.stencil, coaddition.shape
+    stencil = stencil.with_taps(in_precision(stencil.taps, A.dtype))
+    dims = tuple(n + count - 1 for n, count in zip(shape, stencil.taps.shape))
+    blur = stationary(ConvolutionForm(stencil, "zero", dims, shape))
+    return replace(sample.transferred(blur, np.array(rows)), loss=SquaredLoss())
+
+
+def _least_squares_weights(problem: Problem, frame_count: int) -> Array:
+    """The weights of the squared residuals that approximate the loss, by each frame's mean."""
+    weights = np.ones(problem.y.shape) if problem.weights is None else in_double(problem.weights)
+    by_frame, y = (rows.reshape(len(rows), frame_count, -1) for rows in (weights, problem.y.real))
+    means = ratio(np.sum(by_frame * y, axis=2, keepdims=True), by_frame.sum(axis=2, keepdims=True))
+    variances = problem.loss.variance(means)
+    return (by_frame / np.where(variances, variances, 1)).reshape(weights.shape)
+
+
+def _smooth_scene(A: Structured, y: Array, weights: Array) -> Array:
+    """A smooth x that follows the large features of the frames y."""
+    equations = NormalEquations(A, weights, plain_gradient(A, y.dtype), y.dtype)
+    reg = _ROUGH_REG * equations.gram._norm / equations.scaled_reg(1.0)
+    return rough_solution(equations, reg, y[None], rtol=_ROUGH_TOLERANCE, maxiter=_ROUGH_STEPS)[0]
 
 
 class Coaddition:

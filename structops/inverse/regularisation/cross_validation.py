@@ -10,74 +10,53 @@ least expected error.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
-from structops.inverse.penalties.catalogue import make_penalty
+from structops.inverse.penalties.differences import plain_gradient
+from structops.inverse.regularisation.choice import Criterion
+from structops.inverse.regularisation.linear_trials import LinearSearch
 from structops.inverse.regularisation.quasi_optimality import guarded
-from structops.inverse.regularisation.search import START, Search
-from structops.inverse.regularisation.trials import Part
 from structops.structure.queries import is_blur
 from structops.support.arrays import largest, norms
 
-# A search ends with steps of a sixteenth of a decade, over which the error barely changes.
-_STEPS = (1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 # m times the log of the ratio of two scores is like a difference in Akaike's criterion, of which
 # this much is significant.
 _SIGNIFICANT = 4
 
-_PLAIN = "Cross-validation chose reg."
-_SMOOTH = "Cross-validation favours penalty='gradient', and reg comes closest to that."
-_GUARDED = (
-    "Cross-validation would have amplified the noise, which seems to be coloured, so a guard "
-    "(quasi-optimality) raised reg."
-)
 
-
-def cross_validated(search: Search) -> tuple[float, str]:
-    """The exponent of reg, and the reason for it."""
-    best = _minimum(partial(_score, search), search)
+def guarded_cross_validation(search: LinearSearch) -> tuple[float, Criterion]:
+    """The exponent of reg for a linear problem, and what decided it."""
+    best = search.minimum(search.score)
     exponent = guarded(search, best)
-    first = search.parts[0].problem
+    first = search.tasks[0].equations
     if not (first.penalty.is_identity and is_blur(first.operator)):
-        return exponent, _PLAIN if exponent == best else _GUARDED
+        is_guarded = exponent != best
+        return exponent, Criterion.QUASI_OPTIMALITY if is_guarded else Criterion.CROSS_VALIDATION
 
-    gradient = make_penalty("gradient", first.operator, first.precision)
-    parts = [Part(problem.with_penalty(gradient), y) for problem, y in search.parts]
-    smooth = Search(parts, search.run, needs_freedom=True)
-    smooth_best = _minimum(partial(_score, smooth), smooth)
+    gradient = plain_gradient(first.operator, first.precision)
+    tasks = [
+        task._replace(equations=task.equations.with_penalty(gradient)) for task in search.tasks
+    ]
+    smooth = LinearSearch(tasks, search.run, needs_freedom=True)
+    smooth_best = smooth.minimum(smooth.score)
     smooth_exponent = guarded(smooth, smooth_best)
     if exponent != best or smooth_exponent != smooth_best:  # Then the scores mean nothing.
-        return _closest(search, smooth, smooth_exponent), _GUARDED
+        return _closest(search, smooth, smooth_exponent), Criterion.QUASI_OPTIMALITY
     samples = sum(trials.count * trials.samples for trials in search.trials)
-    if samples * (_score(search, best) - _score(smooth, smooth_best)) > _SIGNIFICANT:
-        return _closest(search, smooth, smooth_best), _SMOOTH
-    return best, _PLAIN
+    if samples * (search.score(best) - smooth.score(smooth_best)) > _SIGNIFICANT:
+        return _closest(search, smooth, smooth_best), Criterion.CLOSEST_TO_GRADIENT
+    return best, Criterion.CROSS_VALIDATION
 
 
-def _score(search: Search, exponent: float) -> float:
-    """The logarithm of the estimated error in predicting the data.
-
-    Each part has an estimate of its own, so that one with little weight has little say.
-    """
-    fits = search.fits(exponent)
-    if not all(fit.freedom > 0 for fit in fits):
-        return math.inf
-    return math.log(max(sum(fit.misfit / fit.freedom**2 for fit in fits), 1e-300))
-
-
-def _closest(search: Search, other: Search, other_exponent: float) -> float:
+def _closest(search: LinearSearch, other: LinearSearch, other_exponent: float) -> float:
     """The exponent whose solutions come closest to those of the other search at its exponent."""
     trials = zip(search.trials, other.trials)
     found = [own.closed_distance_to(theirs, other_exponent) for own, theirs in trials]
     formulas = [formula for formula in found if formula]
     if len(formulas) == len(found):
-        return _minimum(
-            cache(lambda exponent: math.hypot(*(f(exponent) for f in formulas))), search
-        )
-
+        return search.minimum(cache(lambda exponent: math.hypot(*(f(exponent) for f in formulas))))
     targets = other.solutions(other_exponent)
     size = max(map(largest, targets)) or 1.0
 
@@ -86,21 +65,4 @@ def _closest(search: Search, other: Search, other_exponent: float) -> float:
         pairs = zip(search.solutions(exponent), targets)
         return sum(float(np.sum(norms((x - target) / size) ** 2)) for x, target in pairs)
 
-    return _minimum(distance, search)
-
-
-def _minimum(score: Callable[[float], float], search: Search) -> float:
-    """The exponent of the first minimum, found by walking downhill in ever smaller steps.
-
-    Minima beyond the first are usually spurious.
-    """
-
-    def improves(exponent: float) -> bool:
-        return search.lowest <= exponent <= search.highest and score(exponent) < score(here)
-
-    here: float = START
-    for size in _STEPS:
-        step = size if improves(here + size) else -size
-        while improves(here + step):
-            here += step
-    return here
+    return search.minimum(distance)

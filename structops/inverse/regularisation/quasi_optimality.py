@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import cache
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.regularisation.search import START, Search
+from structops.inverse.regularisation.linear_trials import LinearSearch
 
 # The guard acts if the solution is this many times as sensitive as it need be.
 _CONTRAST = 2.0
@@ -37,9 +37,9 @@ _HIGHEST_FOR_IMAGES = 2
 _HIGHEST_FOR_RECORDS = 1
 
 
-def guarded(search: Search, exponent: float) -> float:
+def guarded(search: LinearSearch, exponent: float) -> float:
     """The given exponent, or a higher one if the solution there is mostly amplified noise."""
-    highest = min(_highest_exponent(search.parts[0].problem), search.highest - 1)
+    highest = min(_highest_exponent(search.tasks[0].equations), search.highest - 1)
     lowest = math.ceil(search.lowest)
     if not lowest <= exponent < highest:
         return exponent
@@ -54,10 +54,10 @@ def guarded(search: Search, exponent: float) -> float:
     share = max(exponent - 0.5 - below, 0)
     given = (1 - share) * sensitivity(below) + share * sensitivity(below + 1)
 
-    decade = math.floor(exponent)
-    if decade < START:  # Noise that is inverted whole changes no more. Its peak lies higher up.
-        peak = max(range(decade, START), key=sensitivity)
-        is_high = math.exp(sensitivity(peak)) > _MOST_SIGNAL_CHANGE * search.distance(START)
+    decade, start = math.floor(exponent), int(search.start)
+    if decade < start:  # Noise that is inverted whole changes no more. Its peak lies higher up.
+        peak = max(range(decade, start), key=sensitivity)
+        is_high = math.exp(sensitivity(peak)) > _MOST_SIGNAL_CHANGE * search.distance(start)
         if is_high or _is_broad_and_whole(sensitivity, peak, decade):
             decade = peak
             given = max(given, sensitivity(peak))
@@ -86,7 +86,7 @@ def _is_broad_and_whole(sensitivity: Callable[[int], float], peak: int, lowest: 
     return min(sensitivity(peak - 1), sensitivity(peak + 1)) > height + math.log(_BROAD_PEAK)
 
 
-def _highest_exponent(problem: NormalEquations) -> int:
-    if problem.penalty.is_identity:
+def _highest_exponent(equations: NormalEquations) -> int:
+    if equations.penalty.is_identity:
         return _HIGHEST_FOR_IDENTITY
-    return _HIGHEST_FOR_IMAGES if len(problem.operator.dims) > 1 else _HIGHEST_FOR_RECORDS
+    return _HIGHEST_FOR_IMAGES if len(equations.operator.dims) > 1 else _HIGHEST_FOR_RECORDS

@@ -1,13 +1,22 @@
-"""The few items of a large batch by which a rule chooses reg for all of them."""
+"""The part of a large problem by which a rule chooses reg: a few items, or a window on one."""
+
+import math
 
 import numpy as np
+import scipy
 
-from structops.inverse.convex.objective import Data
-from structops.inverse.convex.problem import Item
-from structops.support.arrays import Array
+from structops.fft.stencil import Stencil
+from structops.inverse.problem import Problem
+from structops.operators.boundaries import stationary
+from structops.structure.convolution import ConvolutionForm
+from structops.support.arrays import Array, Shape
 
 # A rule looks at up to this many items of a batch, and at about this many of their samples.
 _MOST_ITEMS, MOST_SAMPLES = 16, 2**20
+# A window of about this many samples is enough to judge trials by.
+_WINDOW = 2**14
+# One of more samples than this would take too long.
+_LARGEST_WINDOW = 2**16
 
 
 def evenly_spread(total: int, most: int) -> Array:
@@ -21,17 +30,70 @@ def item_count(size: int) -> int:
     return min(_MOST_ITEMS, max(MOST_SAMPLES // size, 1))
 
 
-def without_blanks(items: list[Item]) -> list[Item]:
-    """Those whose data varies, or all if there are none."""
-    return [item for item in items if _varies(item.data)] or items
+def varying_items(problem: Problem) -> Array:
+    """The numbers of the items whose data is not constant. If all are constant, those of all."""
+    y = problem.y
+    is_observed = np.ones(y.shape, bool) if problem.weights is None else problem.weights > 0
+    first = np.take_along_axis(y, is_observed.argmax(axis=1, keepdims=True), axis=1)
+    varies = (y != first).any(axis=1, where=is_observed)
+    return np.flatnonzero(varies) if varies.any() else np.arange(len(y))
 
 
-def spread_sample(items: list[Item]) -> list[Item]:
-    """A few items, evenly spread among those that are not blank."""
-    items = without_blanks(items)
-    return [items[k] for k in evenly_spread(len(items), item_count(len(items[0].data.y)))]
+def spread_sample(problem: Problem) -> Array:
+    """The numbers of a few items, evenly spread among those whose data varies."""
+    items = varying_items(problem)
+    return items[evenly_spread(len(items), item_count(problem.y.shape[1]))]
 
 
-def _varies(data: Data) -> bool:
-    observed = data.y if data.weights is None else data.y[data.weights > 0]
-    return bool((observed != observed[:1]).any())
+def kernel_groups(problem: Problem) -> list[Problem]:
+    """For the kernel of each of a few varying items, the problem of all items that have it."""
+    numbers = problem.kernel_numbers
+    if numbers is None:
+        return [problem]
+    return [problem.select(numbers == k) for k in np.unique(numbers[spread_sample(problem)])]
+
+
+def detailed_window(problem: Problem) -> Problem | None:
+    """The problem of a convolution on its window of most detail, with unknown edges around it.
+
+    The window is at least twice as large as the kernel. If that is over half of an item, a few
+    whole items take its place. If it is too large for trials, the result is None.
+    """
+    form = problem.operator._as_convolution()
+    assert form is not None
+    taps = form.stencil.taps
+    side = round(_WINDOW ** (1 / max(sum(n > 1 for n in form.dimsd), 1)))
+    shape = tuple(min(n, max(side, 2 * k)) for n, k in zip(form.dimsd, taps.shape))
+    if 2 * math.prod(shape) > (size := math.prod(form.dimsd)):
+        return problem.select(slice(max(1, _WINDOW // size))) if size <= _LARGEST_WINDOW else None
+    if math.prod(shape) > _LARGEST_WINDOW:
+        return None
+
+    details = [_detail(item, form.dimsd, shape) for item in problem.items()]
+    number = int(np.argmax([detail.max() for detail in details]))
+    corner = np.unravel_index(details[number].argmax(), details[number].shape)
+    window = tuple(slice(first, first + n) for first, n in zip(corner, shape))
+
+    def cut(rows: Array) -> Array:
+        return rows[number].reshape(form.dimsd)[window].reshape(1, -1)
+
+    valid = Stencil(taps, tuple(k - 1 for k in taps.shape))
+    dims = tuple(n + k - 1 for n, k in zip(shape, taps.shape))
+    return problem.transferred(
+        stationary(ConvolutionForm(valid, "zero", dims, shape)),
+        y=cut(problem.y),
+        weights=None if problem.weights is None else cut(problem.weights),
+        background=None if problem.background is None else cut(problem.background),
+    )
+
+
+def _detail(item: Problem, shape: Shape, window: Shape) -> Array:
+    """The mean size of the differences of y, in the window that starts at each sample."""
+    y = item.y.reshape(shape)
+    is_observed = np.ones(shape, bool) if item.weights is None else item.weights.reshape(shape) > 0
+    sizes = np.zeros(shape, np.float32)
+    for axis in range(y.ndim):
+        values, seen = np.moveaxis(y, axis, 0), np.moveaxis(is_observed, axis, 0)
+        np.moveaxis(sizes, axis, 0)[1:] += np.abs(values[1:] - values[:-1]) * (seen[1:] & seen[:-1])
+    means = scipy.ndimage.uniform_filter(sizes, window)
+    return means[tuple(slice(k // 2, n - (k - 1) // 2) for n, k in zip(shape, window))]

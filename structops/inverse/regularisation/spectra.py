@@ -1,25 +1,23 @@
-"""reg for a convolution, from the power spectra of its signal and its noise. It takes no search.
-
-For a quadratic penalty the spectra give the expected error at every reg. The other penalties get
-the weight at which they pull on a typical sample as hard as the best quadratic one does.
-"""
+"""The power spectra of a problem's signal and noise, if its operator is a convolution."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from structops.inverse.convex.first_guess import first_guess
+from structops.inverse.convex.minimum import Stopping
 from structops.inverse.convex.mixed_precision import mixed_admm
-from structops.inverse.convex.objective import Data, Prior, Stopping
-from structops.inverse.convex.problem import ConvexProblem
+from structops.inverse.convex.route import fastest_step
+from structops.inverse.penalties.differences import plain_gradient
+from structops.inverse.penalties.squares import SumOfSquares
+from structops.inverse.penalties.term import Term
+from structops.inverse.problem import Problem
 from structops.inverse.spectra.power_spectra import PowerSpectra, fit_power_spectra
+from structops.structure.declarations import Structured
+from structops.structure.queries import convolutions_of
 from structops.support.arrays import Array, in_double
 
-# Total variation does best at this many times the weight of the gradient penalty, times the root
-# mean square of the gradient. From half to twice that, the error changes by a few percent.
-_VARIATION = 3.0
-# The l1 penalty keeps what correlates with the kernel by this many standard deviations of noise.
-_THRESHOLD = 1.0
 # Spectra need this many samples, and this share of them must be there.
 _FEWEST_SAMPLES, _LEAST_OBSERVED = 16, 0.5
 # A sample with less than this share of the usual weight is as good as missing.
@@ -32,65 +30,67 @@ _FILLING_ACCURACY = 1e-3
 _FIRST_FILLING_REG = 1e-2
 
 
-class Spectra(NamedTuple):
-    """The spectra of some data, and the weight that its misfit gives to a squared residual."""
+class DataSpectra(NamedTuple):
+    """The spectra of some data, and the usual weight that its loss gives to a squared residual."""
 
     fitted: PowerSpectra
-    weight: float
-
-    def quadratic(self, order: int) -> float:
-        """The reg for the identity, the gradient or the Laplacian: orders 0, 1 and 2."""
-        return self.weight * self.fitted.best_reg(order)
-
-    def variation(self) -> float:
-        """The reg for total variation."""
-        reg = self.fitted.best_reg(1)
-        return self.weight * _VARIATION * reg * math.sqrt(self.fitted.restored_power(reg, 1))
-
-    def sparsity(self, misfit: float | None = None) -> float:
-        """The reg for "l1": for the fitted noise, or white noise with this `misfit` a sample."""
-        variance = self.fitted.noise_in_passband() if misfit is None else misfit / self.weight
-        energy = float(self.fitted.shares @ self.fitted.gain)
-        return self.weight * 2 * _THRESHOLD * math.sqrt(energy * variance)
+    loss_weight: float
 
 
-def spectra_of(problem: ConvexProblem, items: list[Data]) -> Spectra | None:
-    """The spectra of the items, if the operator is a convolution and enough data is there."""
-    form = problem.convolution
-    if form is None or len(items[0].y) < _FEWEST_SAMPLES or not form.stencil.taps.any():
+def spectra_of(problem: Problem) -> DataSpectra | None:
+    """The spectra of all items together, if the operator is a convolution and data is there."""
+    form, y = problem.operator._as_convolution(), problem.net_y
+    if form is None or y.shape[1] < _FEWEST_SAMPLES or not form.stencil.taps.any():
         return None
-    y = np.array(
-        [data.y if data.background is None else data.y - data.background for data in items]
-    )
     weight, is_observed = 1.0, np.ones(y.shape, bool)
-    if items[0].weights is not None:
-        weights = in_double(np.array([data.weights for data in items]))
+    if problem.weights is not None:
+        weights = in_double(problem.weights)
         is_observed = weights > _NEGLIGIBLE_WEIGHT * np.median(weights)
         if is_observed.mean() < _LEAST_OBSERVED:
             return None
         # The filled samples bring no noise, which the spectra then understate.
         weight = math.exp(np.log(weights[is_observed]).mean()) / float(is_observed.mean())
-    if items[0].is_poisson:  # The deviance is about (m - y)^2 / m.
-        weight /= float(np.mean([data.y for data in items], where=is_observed, dtype=float)) or 1.0
+    if not problem.loss.is_quadratic:
+        mean = float(np.mean(problem.y, where=is_observed, dtype=float))
+        weight /= float(problem.loss.variance(mean)) or 1.0
 
     def fit(rows: Array) -> PowerSpectra:
         return fit_power_spectra(rows.reshape(-1, *form.dimsd), form.stencil.taps)
 
     if is_observed.all():
-        return Spectra(fit(y), weight)
-    gain = float(np.abs(form.stencil.taps).sum())
-    reg = _FIRST_FILLING_REG * gain**2
+        return DataSpectra(fit(y), weight)
+    reg = _FIRST_FILLING_REG * float(np.abs(form.stencil.taps).sum()) ** 2
     for _ in range(_FILLINGS):
-        fitted = fit(np.array([_filled(problem, *item, reg) for item in zip(y, is_observed)]))
+        fitted = fit(_filled(problem.operator, y, is_observed, reg))
         reg = fitted.best_reg(1)
-    return Spectra(fitted, weight)
+    return DataSpectra(fitted, weight)
 
 
-def _filled(problem: ConvexProblem, y: Array, is_observed: Array, reg: float) -> Array:
-    """y, with its gaps filled by what a solution with the gradient penalty predicts."""
-    step = problem.linear_step
-    data = Data(np.where(is_observed, y, 0), is_observed.astype(y.real.dtype))
-    stopping = Stopping(rtol=0, maxiter=_FILLING_STEPS)
-    start = problem.first_guess(data)
-    x = mixed_admm(step, data, Prior(roughness=reg), start, stopping, _FILLING_ACCURACY).x
-    return np.where(is_observed, y, problem.forward(x))
+def _filled(A: Structured, y: Array, is_observed: Array, reg: float) -> Array:
+    """The rows y, with their gaps filled by what a solution with the gradient penalty predicts."""
+    smooth = Problem(
+        operator=A,
+        y=np.where(is_observed, y, 0),
+        penalties=(Term(SumOfSquares(), plain_gradient(A, y.dtype), reg),),
+        weights=is_observed.astype(y.real.dtype),
+    )
+    step, stopping = fastest_step(smooth), Stopping(rtol=0, maxiter=_FILLING_STEPS)
+    x = [
+        mixed_admm(step, item, first_guess(item), stopping, accuracy=_FILLING_ACCURACY).x
+        for item in smooth.items()
+    ]
+    return np.where(is_observed, y, smooth.product(np.array(x)))
+
+
+def is_filter_of_its_kernel(A: Structured) -> bool:
+    """Whether the kernel is the record and x the filter, so that y is no blurred scene.
+
+    A PSF that is padded to the size of a picture is still a PSF.
+    """
+    forms = convolutions_of(A)
+    if not forms or forms[0].boundary != "zero":
+        return False
+    counts, dims = forms[0].stencil.taps.shape, forms[0].dims
+    if len(dims) == 1:
+        return counts[0] >= dims[0] > 1
+    return all(count > n for count, n in zip(counts, dims))

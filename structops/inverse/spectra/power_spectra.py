@@ -38,8 +38,6 @@ from structops.inverse.spectra.whittle import (
 from structops.structure.kernel_shape import lags_from_centre
 from structops.support.arrays import Array, squared
 
-#: The quadratic penalties have the eigenvalues Q to these powers.
-ORDERS = {None: 0, "gradient": 1, "laplacian": 2}
 # A band with this many times the power of the noise is mostly signal.
 _CLEAR = 3.0
 # The floor of the noise, as a share of the deviation of the data. Few cameras are less noisy.

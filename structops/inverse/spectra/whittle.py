@@ -23,7 +23,7 @@ import numpy as np
 import scipy
 
 from structops.fft.transforms import Transform
-from structops.inverse.convex.differences import laplacian_spectrum
+from structops.inverse.penalties.differences import laplacian_spectrum
 from structops.support.arrays import Array, Shape, squared
 
 #: Below this share of its peak, H is as good as zero.
@@ -86,7 +86,7 @@ class Periodogram:
         self._grid, self.frequencies = power, frequencies
         self.items, self.is_real = items, is_real
         self.power = np.maximum(without_mean(power), LEAST_GAIN**2 * power.max() or 1e-200)
-        self.laplacian = without_mean(laplacian_spectrum(frequencies))
+        self.laplacian = without_mean(laplacian_spectrum(frequencies, [1.0] * len(frequencies)))
         self.colour = without_mean(
             reduce(np.multiply, [np.cos(np.pi * f) ** 2 for f in frequencies])
         )

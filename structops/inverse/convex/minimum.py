@@ -1,0 +1,93 @@
+"""What the convex solvers share: when to stop, and what they return. Each takes one item."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from structops.inverse.problem import Problem
+from structops.inverse.sums import weighted_squares
+from structops.support.arrays import Array, eps_of, is_single
+
+#: A linear map from one flat array to another.
+Map = Callable[[Array], Array]
+#: Is called after each step, with the estimate of the relative excess and a function that gives x.
+Observer = Callable[[float, Callable[[], Array]], None]
+
+# An objective is as good as zero if its residual is this share of the variation in the data...
+_NEGLIGIBLE_SHARE_IN_SINGLE = 1e-6
+_NEGLIGIBLE_SHARE_IN_DOUBLE = 1e-8
+# ...or this many rounding errors of the data itself.
+_ROUNDING_ERRORS = 4
+
+
+class Stopping(NamedTuple):
+    """When a solver stops, and whom it tells of its steps."""
+
+    rtol: float  #: The relative excess of the objective over its least value that is allowed
+    maxiter: int
+    observe: Observer | None = None
+    floor: float = 0.0  #: An objective below this needs no lowering
+
+
+class Dual(NamedTuple):
+    """ADMM's state for one constraint z = K x."""
+
+    multiplier: Array
+    rho: float
+
+
+class DualState(NamedTuple):
+    """What ADMM needs besides x to go on where it stopped, on the same or a similar problem."""
+
+    #: For the loss, the bounds, the fused gradient penalties, and each other penalty by its number
+    duals: dict[str | int, Dual]
+    level: complex
+    steps: int  #: The length of the longest run that led here
+
+
+class Minimum(NamedTuple):
+    """Where a solver stopped."""
+
+    x: Array
+    level: complex  #: The fitted background, or 0
+    objective: float
+    excess: float  #: The estimate of (objective - least objective) / least objective
+    converged: bool
+    steps: int
+    product: Array | None = None  #: A x, if the solver had to find it anyway
+    state: DualState | None = None
+
+
+def moments(problem: Problem) -> tuple[complex, float, float]:
+    """The weighted mean of y, its variance, and the sum of the weights."""
+    y, weights = problem.y, problem.weights
+    if weights is None:
+        return y.mean().item(), float(y.var()), len(y)
+    total = float(weights.sum(dtype=float))
+    mean = np.sum(weights * y).item() / (total or 1)
+    return mean, weighted_squares(y - mean, weights) / (total or 1), total
+
+
+def negligible_misfit(problem: Problem) -> float:
+    """The misfit below which a model is exact, as far as its precision can tell."""
+    mean, variance, total = moments(problem)
+    dtype = problem.dtype
+    share = _NEGLIGIBLE_SHARE_IN_SINGLE if is_single(dtype) else _NEGLIGIBLE_SHARE_IN_DOUBLE
+    rounding = _ROUNDING_ERRORS * eps_of(dtype) * abs(mean)
+    squares = total * (share**2 * variance + rounding**2)
+    return squares / float(problem.loss.variance(abs(mean)) or 1)
+
+
+def relative_excess(size: float, gap: float, negligible: float) -> float:
+    """The most by which an objective exceeds its least value, which is within `gap` of it.
+
+    `size` is the objective, or the sum of the magnitudes of its terms if any may be negative. The
+    result is at most 1, and is 0 for a size that is `negligible`.
+    """
+    if size <= negligible or gap <= 0:
+        return 0.0
+    if not math.isfinite(size + gap):
+        return 1.0
+    return gap / max(size - gap, gap)
