@@ -45,8 +45,8 @@ _SHORTEST_AXIS = 16
 _LARGEST_CONDITION = 1e11
 
 # The remaining numbers only predict costs, and `benchmarks/fit_edges.py` refits them.
-# The steps, over the square root of those of conjugate gradients. Of all factors, this loses least
-# time by wrong choices.
+# The steps, over the square root of those of conjugate gradients. The factor is fitted to lose the
+# least time by wrong choices. That minimum is shallow: samples of problems put it at 2.4 to 3.5.
 _STEP_FACTOR = 2.4
 # The set-up, by the entries of the strips' small matrices, and one strip's turn in a step, by the
 # samples of all strips.
