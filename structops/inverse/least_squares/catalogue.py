@@ -1,9 +1,5 @@
 """Every route of `lstsq` and `deconvolve`, and the planner that is given them."""
 
-import math
-
-import numpy as np
-
 from structops.inverse.least_squares.bitmead_anderson import BitmeadAndersonNormal
 from structops.inverse.least_squares.border.route import Border
 from structops.inverse.least_squares.cholesky import BandedNormal, DenseNormal
@@ -24,7 +20,7 @@ from structops.linalg.balancing import Balance
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer
 from structops.solvers.run import Run
-from structops.support.arrays import Array, in_precision, safe_norms
+from structops.support.arrays import Array, in_precision
 from structops.support.errors import solution_in_range
 
 #: A new route needs only an entry here. A dominant one goes first, which spares costing the rest.
@@ -63,7 +59,6 @@ class LeastSquaresPlanner(Planner):
         routes = (route for kind in ROUTES for route in kind.offers(request))
         super().__init__(routes, run.method, iterates_first=is_preconditioned)
         self.scale = equations.scale
-        self._equations, self._reg = equations, reg
 
     def solve(self, y: Array, start: Array | None, run: Run) -> Answer:
         balance = Balance(y, self.scale)
@@ -76,15 +71,3 @@ class LeastSquaresPlanner(Planner):
             answer = super().solve(balance.data, balance.balanced(start), run)
         residuals = balance.restored_norms(answer.residuals)
         return answer._replace(x=as_given(answer.x), residuals=residuals)
-
-    def objective(self, y: Array, answer: Answer) -> float:
-        """The weighted misfit of an answer plus reg times its penalty, over all rows."""
-        equations, residuals = self._equations, answer.residuals
-        if equations.weights is not None:
-            residual = equations.residual(y, answer.x / equations.scale)
-            residuals = safe_norms(residual * np.sqrt(equations.weights))
-        squares = float(np.vdot(answer.x, equations.penalty.apply_gram(answer.x)).real)
-        penalty_norm = math.sqrt(max(squares, 0)) / equations.penalty.scale
-        misfit_root = math.hypot(*residuals.tolist()) * math.sqrt(equations.largest_weight)
-        penalty_root = math.sqrt(self._reg) * penalty_norm if self._reg else 0.0
-        return misfit_root * misfit_root + penalty_root * penalty_root

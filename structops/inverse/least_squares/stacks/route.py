@@ -20,7 +20,7 @@ from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.refinement import Rows
 from structops.solvers.route import Answer, Attempt, Route
 from structops.structure.stack import KernelStack
-from structops.support.arrays import Array, in_double, norms, probes, real_dots
+from structops.support.arrays import Array, in_double, norms, probes
 from structops.support.threads import for_slices
 
 # Besides its factors, an item takes about this many products...
@@ -92,7 +92,7 @@ class StackRoute(Route):
         """Solve for each row of y. The rows that are left unsolved get an infinite error."""
         stack, rows, y = self.request.stack, self.request.rows, attempt.y
         x = np.empty((len(y), math.prod(stack.dims)), y.dtype)
-        residuals, errors, objectives = np.empty((3, len(y)))
+        residuals, errors = np.empty((2, len(y)))
 
         def solve_part(part: slice) -> None:
             assert rows.numbers is not None
@@ -100,17 +100,16 @@ class StackRoute(Route):
             weights = None if rows.weights is None else in_double(rows.weights[part])
             with np.errstate(all="ignore"):
                 found = self._solve_balanced(taps, in_double(y[part]), weights)
-                x[part], residuals[part], errors[part], objectives[part] = found
+                x[part], residuals[part], errors[part] = found
             errors[part][~np.isfinite(x[part]).all(axis=1)] = np.inf
 
         for_slices(solve_part, len(y), step=max(1, CACHE_POINTS // self._samples))
         left = np.count_nonzero(errors == np.inf)
         detail = f". It left {left} ill-conditioned items to be solved alone" if left else ""
-        objective = float(objectives[errors < np.inf].sum())
-        return self.answer(x, residuals, errors, detail=detail)._replace(objective=objective)
+        return self.answer(x, residuals, errors, detail=detail)
 
     def _solve_balanced(self, taps: Array, y: Array, weights: Array | None) -> tuple[Array, ...]:
-        """Return x, and each item's residual norm, backward error and objective.
+        """Return x, and each item's residual norm and backward error.
 
         Each kernel, y and weights are first scaled to near 1, which keeps their squares in range.
         """
@@ -129,15 +128,10 @@ class StackRoute(Route):
         system = select(slice(None))
         first_solve = partial(_solve_and_probe, system)
         found = solve_seminormal(system, y, self.request.tolerance, first_solve, select)
-        objectives = found.residuals**2
-        if weights is not None:
-            objectives = norms((y - system.product(found.x, False)) * np.sqrt(weights)) ** 2
-        objectives += regs * real_dots(found.x, system.penalty.apply_gram(found.x))
         return (
             found.x * (of_taps / of_data)[:, None],
             found.residuals / of_data,
             np.where(found.is_solved, found.backward_errors, np.inf),
-            objectives / of_data / of_data / of_weights,
         )
 
     def _factored(self, taps: Array, weights: Array | None, regs: Array) -> Seminormal:
