@@ -34,7 +34,7 @@ from structops.operators.toeplitz_like import ToeplitzGram
 from structops.solvers.factorisations import diagonalising, elimination, entrywise, schemes
 from structops.solvers.factorisations.catalogue import factorisations_of
 from structops.solvers.factorisations.toeplitz import _TRANSFORMS_PER_RECIPROCAL
-from structops.solvers.square import iterations, krylov, route
+from structops.solvers.square import krylov, route
 from structops.structure import convolution
 
 
@@ -266,7 +266,7 @@ RATIOS = {
     truncated_gram: 1,
     preconditioner_share: route._PRECONDITIONER_SHARE,
     setup_steps: krylov._SETUP_STEPS,
-    gmres_step_cost: iterations.SquareGmresRoute.relative_step_cost,
+    gmres_step_cost: krylov.SquareGmresRoute.relative_step_cost,
     plan_time: nonuniform._PLAN_TIME,
 }
 

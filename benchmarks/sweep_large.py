@@ -22,9 +22,8 @@ from scipy.signal import fftconvolve
 from sweep_minors import EPS, noise
 
 import structops as so
-from structops.solvers.factorisations.displacement import Pivoted
 from structops.solvers.factorisations.elimination import Dense
-from structops.solvers.factorisations.toeplitz import Levinson
+from structops.solvers.factorisations.toeplitz import Levinson, Pivoted
 
 QUADRATIC = Levinson, Pivoted, Dense
 FAMILIES = ["random", "decaying", "oscillating", "chirp", "growing", "sparse", "band-limited"]

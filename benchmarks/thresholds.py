@@ -59,7 +59,7 @@ def convolve(n, taps):
 LARGE = 3000, 10_000, 30_000
 #: The work that each constant bears on, as a function of a size, and the sizes.
 THRESHOLDS = {
-    "solvers.square.one_pass.LARGEST": (partial(symmetric, "auto"), (1000, 2000)),
+    "solvers.square.catalogue.LARGEST": (partial(symmetric, "auto"), (1000, 2000)),
     "linalg.toeplitz.schur.LEAF_STEPS": (partial(unsymmetric, "schur"), LARGE),
     "linalg.toeplitz.hermitian_schur._SHORT_LEAF_STEPS": (partial(symmetric, "schur"), LARGE),
     "linalg.toeplitz.definite.LEAF_STEPS": (whiten, LARGE),

@@ -13,14 +13,11 @@ from structops.operators.base import Operator
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.circulant import Circulant
 from structops.operators.convolution import Convolution
-from structops.operators.hankel import Hankel
 from structops.operators.low_rank import IdentityPlusLowRank, LowRankUpdate
-from structops.operators.multilevel import MultilevelToeplitz
 from structops.operators.nonuniform import NonuniformFourier
-from structops.operators.toeplitz import Toeplitz
+from structops.operators.toeplitz import Hankel, MultilevelToeplitz, Toeplitz
 from structops.operators.toeplitz_like import ToeplitzLike
-from structops.solvers.plan import Plan
-from structops.solvers.solution import Solution
+from structops.solvers.solution import Plan, Solution
 from structops.support.errors import ConvergenceWarning, SingularMatrixError
 from structops.support.threads import set_workers
 from structops.timeseries.autoregression import levinson_durbin

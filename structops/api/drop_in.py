@@ -14,8 +14,13 @@ from structops.fft.many_toeplitz import multiply_many
 from structops.fft.scrambled import periodic_transform
 from structops.support import inputs
 from structops.support.arrays import EPS, Array, Shape
-from structops.support.errors import SingularMatrixError, check_option, ignoring_underflow
-from structops.support.items import named, warn_about_items
+from structops.support.errors import (
+    SingularMatrixError,
+    check_option,
+    ignoring_underflow,
+    named,
+    warn_about_items,
+)
 from structops.support.threads import set_workers
 
 #: The first column, or a tuple of the first column and the first row.

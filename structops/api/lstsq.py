@@ -10,9 +10,8 @@ from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
 from structops.inverse.posing import pose
 from structops.inverse.regularisation.choose import choose_reg, given_choice, is_for_each_item
 from structops.inverse.solving import plan_problem, solve_problem
-from structops.solvers.plan import Plan
 from structops.solvers.run import Run
-from structops.solvers.solution import Solution
+from structops.solvers.solution import Plan, Solution
 from structops.support.errors import ignoring_underflow
 from structops.support.inputs import as_count
 from structops.support.types import Bounds, Callback, Integers, LossName, MatrixLike, Reg

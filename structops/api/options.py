@@ -8,9 +8,9 @@ from structops.inverse.least_squares import catalogue as least_squares
 from structops.inverse.unknowns import checked_spacing
 from structops.operators.acquisition import Kernel
 from structops.solvers.factorisations.schemes import WITH_GMRES
+from structops.solvers.factorisations.toeplitz import Levinson
 from structops.solvers.run import Run
 from structops.solvers.square import catalogue as square
-from structops.solvers.square import one_pass
 from structops.support.errors import check_option
 from structops.support.types import Callback
 
@@ -19,7 +19,7 @@ def checked_run(
     method: str, rtol: float | None, maxiter: int | None, callback: Callback | None, progress: bool
 ) -> Run:
     # The usual names are spared the search, which takes a tenth as long as a small solve.
-    if not (isinstance(method, str) and method in ("auto", "direct", one_pass.NAME)):
+    if not (isinstance(method, str) and method in ("auto", "direct", Levinson.name)):
         _check_method(method)
     return Run(method, rtol, maxiter, callback, progress)
 

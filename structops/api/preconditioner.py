@@ -4,7 +4,7 @@ import numpy as np
 
 from structops.operators.recognise import recognised
 from structops.solvers.run import Run
-from structops.solvers.square.iterations import ITERATIONS
+from structops.solvers.square.krylov import ITERATIONS
 from structops.structure.declarations import Structured
 from structops.structure.rearrangement import Rearrangement
 from structops.support.arrays import Array, balancing_scale, in_precision, probes, safe_norms

@@ -25,8 +25,7 @@ from structops.solvers.factorisations.catalogue import factorisation_names
 from structops.solvers.route import Answer
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution, empty_solution
-from structops.solvers.square import one_pass
-from structops.solvers.square.catalogue import square_planner
+from structops.solvers.square.catalogue import square_planner, try_one_pass
 from structops.solvers.square.factored import Factored
 from structops.structure.declarations import Structured
 from structops.structure.queries import double_rows
@@ -119,19 +118,8 @@ def solve(
     b = as_finite(b, "b")
     if preconditioner is not None:
         precondition(run, preconditioner, operator.shape[1])
-    elif x0 is None and (small := one_pass.try_one_pass(operator, b, method)):
-        return Solution(
-            x=small.x,
-            method=one_pass.NAME,
-            direct=True,
-            reason=one_pass.REASON,
-            converged=True,
-            iterations=0,
-            history=np.zeros(0),
-            residual_norm=small.residual_norm,
-            backward_error=small.backward_error,
-            reg=0.0,
-        )
+    elif x0 is None and (small := try_one_pass(operator, b, method)):
+        return small
 
     rows = Rows(operator, b.shape, "b")
     dtype = np.promote_types(operator.dtype, b.dtype)

@@ -8,8 +8,7 @@ from scipy.linalg import LinAlgWarning
 from structops.imaging.amplified_noise import amplified_noise_share, unexplained_share
 from structops.inverse.problem import Problem
 from structops.solvers.solution import Solution
-from structops.structure.kernel_shape import profile
-from structops.structure.queries import convolutions_of, is_blur
+from structops.structure.queries import convolutions_of, is_blur, profile
 from structops.support.arrays import Array, largest, safe_norms, squared
 from structops.support.errors import warn
 

@@ -14,8 +14,8 @@ from structops.inverse.least_squares.stacks.choice import plan_stack, solve_stac
 from structops.inverse.penalties.term import sum_of_quadratics
 from structops.inverse.problem import EVERY_ITEM, Items, Problem, groups_of_equal_rows
 from structops.inverse.references import centred
-from structops.solvers.plan import Plan
 from structops.solvers.run import Run
+from structops.solvers.solution import Plan
 from structops.support.arrays import Array
 
 

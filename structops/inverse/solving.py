@@ -17,10 +17,9 @@ from structops.inverse.regularisation.choice import Choice
 from structops.inverse.regularisation.gcv_diagnosis import warn_if_no_gain
 from structops.inverse.regularisation.linear_trials import typical_reg
 from structops.linalg.condition import least_squares_limit, warn_if_inexact
-from structops.solvers.plan import Plan
 from structops.solvers.route import Answer
 from structops.solvers.run import Run
-from structops.solvers.solution import Solution, empty_solution
+from structops.solvers.solution import Plan, Solution, empty_solution
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error
 from structops.support.arrays import is_single, safe_norms

@@ -11,7 +11,7 @@ from structops.inverse.penalties.differences import Gradient, Laplacian
 from structops.inverse.penalties.operators import CustomOperator, Identity, PenaltyOperator
 from structops.inverse.penalties.penalty import StatedPenalty
 from structops.operators.base import Operator
-from structops.operators.reshaped import Reshaped
+from structops.operators.batched import Reshaped
 from structops.structure.declarations import ItemsForm, Structured
 from structops.structure.queries import is_periodic
 from structops.structure.rearrangement import BatchOrder, Rearrangement

@@ -9,7 +9,7 @@ Those add only their algebra; their products and declarations come from files of
 """
 
 from collections.abc import Sequence
-from functools import partial, singledispatch
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import numpy as np
@@ -375,13 +375,6 @@ class Operator(Arithmetic):
 
 def as_operator(value: MatrixLike, name: str) -> Operator:
     return value if isinstance(value, Operator) else Foreign(value, name)
-
-
-@singledispatch
-def upside_down(A: Operator) -> Operator:
-    """A with its rows reversed. A structure registers here if that turns another into it."""
-    m, n = A.shape
-    return Submatrix(A, range(m)[::-1], range(n))
 
 
 def _operand(value: MatrixLike) -> Operator:

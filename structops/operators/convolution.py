@@ -10,8 +10,7 @@ from structops.operators.acquisition import Acquisition, Kernel, as_kernel, chec
 from structops.operators.base import Operator
 from structops.operators.batched import Batched
 from structops.operators.boundaries import stationary
-from structops.operators.filter_bank import FilterBank
-from structops.operators.frames import Frames
+from structops.operators.stacks import FilterBank, Frames
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import RearrangedForm
 from structops.structure.rearrangement import BatchOrder, Layout

@@ -7,14 +7,13 @@ from structops.fft.stencil import Stencil
 from structops.linalg.condition import warn_if_ill_conditioned, warn_if_inexact
 from structops.linalg.displacement.generators import Generators
 from structops.linalg.factors import Slogdet
-from structops.operators.diagonals import inverse_diagonal
-from structops.operators.displacement import adjoint_generators, inverse_generators
+from structops.operators.diagonals import adjoint_generators, inverse_diagonal, inverse_generators
 from structops.operators.invertible import Invertible
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.schemes import Purpose
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
-from structops.structure.modulated import ModulatedTerm
+from structops.structure.forms import ModulatedTerm
 from structops.structure.queries import double_rows
 from structops.support.arrays import Array, in_double, in_precision, row_scales, squared
 from structops.support.caching import cached

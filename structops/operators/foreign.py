@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from structops.linalg import costs
 from structops.operators.invertible import Invertible
-from structops.structure.modulated import ModulatedTerm
+from structops.structure.forms import ModulatedTerm
 from structops.support.arrays import Array, Shape, matrix_product
 from structops.support.caching import cached
 from structops.support.inputs import check_finite, floating_type, frozen_copy

@@ -7,7 +7,7 @@ from structops.linalg.factors import Slogdet
 from structops.operators.interface import Interface
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
-from structops.structure.modulated import ONES, ModulatedTerm
+from structops.structure.forms import ONES, ModulatedTerm
 from structops.structure.queries import stored_diagonal, widened
 from structops.support.arrays import Array, in_double
 from structops.support.errors import check_option, ignoring_underflow

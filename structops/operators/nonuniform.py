@@ -12,7 +12,7 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import THREAD_POINTS
 from structops.linalg import costs
 from structops.operators.base import Operator
-from structops.operators.multilevel import MultilevelToeplitz
+from structops.operators.toeplitz import MultilevelToeplitz
 from structops.support.arrays import (
     EPS,
     Array,

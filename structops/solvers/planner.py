@@ -12,9 +12,9 @@ from dataclasses import replace
 from numpy.linalg import LinAlgError
 
 from structops.solvers.fallback import ILL_POSED, TIME_LIMIT, Findings, candidates, first_success
-from structops.solvers.plan import Alternative, Decision, Plan
-from structops.solvers.route import Answer, Attempt, Route
+from structops.solvers.route import Answer, Attempt, Decision, Route
 from structops.solvers.run import Run
+from structops.solvers.solution import Alternative, Plan
 from structops.support.arrays import Array
 from structops.support.errors import Breakdown, SingularMatrixError
 from structops.support.progress import shown_on

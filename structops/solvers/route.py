@@ -1,11 +1,37 @@
-"""What a route is given, and what it returns."""
+"""What a route is given, what it returns, and why it was the one to run."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from structops.solvers.fallback import TIME_LIMIT, Findings, Method
-from structops.solvers.plan import Decision
+from structops.solvers.fallback import TIME_LIMIT, Failure, Findings, Method
 from structops.solvers.run import Run
 from structops.support.arrays import Array
+from structops.support.progress import duration
+
+
+class Decision(NamedTuple):
+    """Why one method ran and not another. Its `str` is the sentence for `Solution.reason`."""
+
+    ground: Literal["named", "preconditioner", "dominant", "alone", "cheapest", "fallback"]
+    #: If it was the cheapest, the method itself and the runner-up
+    compared: tuple[Method, ...] = ()
+    #: If it was a fallback, the attempts before it
+    failures: tuple[Failure, ...] = ()
+
+    def __str__(self) -> str:
+        if self.ground == "fallback":
+            return f"It took over when {', and '.join(map(str, self.failures))}."
+        if self.ground == "cheapest":
+            chosen, runner_up = self.compared
+            return (
+                f"Its time was estimated at {duration(chosen.cost)}, against "
+                f"{duration(runner_up.cost)} for {runner_up.name}."
+            )
+        return {
+            "named": "That method was asked for by name.",
+            "preconditioner": "It went first because a preconditioner was given.",
+            "dominant": "No other route comes close.",
+            "alone": "No other route is feasible.",
+        }[self.ground]
 
 
 class Attempt(NamedTuple):

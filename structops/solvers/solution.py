@@ -1,13 +1,14 @@
-"""What the front end returns."""
+"""What the public functions return: a solution, or the plan for one."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from structops.support.arrays import Array, Shape
+from structops.support.progress import duration
 from structops.support.types import Scalar
 
 
@@ -108,3 +109,37 @@ def empty_solution(shape: Shape, dtype: np.dtype, residual_norm: float, reg: Any
         reg=reg,
         objective=residual_norm * residual_norm,
     )
+
+
+class Alternative(NamedTuple):
+    """One method that applies to a problem."""
+
+    method: str
+    direct: bool
+    cost: float  #: The estimated time in seconds, on the machine that the constants come from
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The route that `lstsq` would start on, as `plan` returns it.
+
+    Attributes
+    ----------
+    method, direct, reason
+        The fields that the `Solution` would have, if that route succeeds.
+    alternatives : tuple
+        Every method that applies, cheapest first, each with its ``method``, ``direct`` and
+        estimated ``cost`` in seconds.
+    """
+
+    method: str
+    direct: bool
+    reason: str
+    alternatives: tuple[Alternative, ...]
+
+    def __repr__(self) -> str:
+        rows = (
+            f"  {name:<18}{'direct' if direct else 'iterative':<11}{duration(cost):>8}"
+            for name, direct, cost in self.alternatives
+        )
+        return "\n".join([f"Plan: {self.method}. {self.reason}", *rows])

@@ -20,8 +20,7 @@ from structops.linalg.banded.band import probe_band
 from structops.linalg.displacement.generators import Generators
 from structops.linalg.probing import acts_hermitian, estimate_norm
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm
-from structops.structure.modulated import ModulatedTerm
+from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm, ModulatedTerm
 from structops.structure.rearrangement import BatchOrder, Rearrangement
 from structops.structure.stack import KernelStack
 from structops.structure.toeplitz import ToeplitzForm

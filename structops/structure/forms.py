@@ -8,9 +8,16 @@ lambda.
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from structops.fft.stencil import Stencil
 from structops.linalg.displacement.generators import Generators
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
-from structops.support.arrays import Array
+from structops.support.arrays import Array, Shape
+from structops.support.types import Scalar
+
+#: The diagonal of the identity, of any size.
+ONES = np.ones(1)
 
 
 class DiagonalForm(NamedTuple):
@@ -38,3 +45,38 @@ class DisplacementForm(NamedTuple):
     rank: int
     block: int  #: The number of rows in a block
     generators: Callable[[], Generators]
+
+
+class ModulatedTerm(NamedTuple):
+    """diag(left) T diag(right). The *modulated* form of a matrix is a sum of such terms.
+
+    T is close to the multilevel Toeplitz matrix of the stencil, and without one is the identity.
+    A diagonal has all its entries, or the one that they share.
+    """
+
+    left: Array
+    stencil: Stencil | None = None
+    dims: Shape = ()  #: The shape of the grid that the stencil acts on
+    right: Array = ONES
+
+    def scaled(self, scalar: Scalar) -> "ModulatedTerm":
+        return self._replace(left=self.left * scalar)
+
+    def adjoint(self) -> "ModulatedTerm":
+        if self.stencil is None:
+            return ModulatedTerm(self.left.conj())
+        return ModulatedTerm(self.right.conj(), self.stencil.adjoint(), self.dims, self.left.conj())
+
+    def times(self, other: "ModulatedTerm") -> "ModulatedTerm":
+        """The product of two terms. A diagonal between stencils is moved out, as if it commuted."""
+        if self.stencil is None:
+            return other._replace(left=self.left * other.left)
+        if other.stencil is None:
+            return self._replace(right=self.right * other.left)
+        stencil = self.stencil.convolved(other.stencil).within(self.dims, self.dims)
+        return ModulatedTerm(self.left * self.right * other.left, stencil, self.dims, other.right)
+
+
+def grids(terms: list[ModulatedTerm]) -> set[Shape]:
+    """The shapes that the stencils act on."""
+    return {term.dims for term in terms if term.stencil is not None}

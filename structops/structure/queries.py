@@ -1,4 +1,4 @@
-"""Facts about any operator that follow from its declarations."""
+"""Facts about any operator that follow from its declarations, or from the taps of its kernel."""
 
 import math
 
@@ -12,6 +12,9 @@ from structops.support.arrays import Array, is_single
 
 # A blur keeps the mean: its gain at zero frequency is at least this share of its peak.
 _BLUR_GAIN = 0.5
+# The taps of a blur sum to over this share of the sum of their magnitudes. Those of a wavelet or of
+# a difference cancel.
+_LEAST_SHARE = 0.5
 
 
 def system_of(A: Structured) -> System:
@@ -86,3 +89,28 @@ def gram_bandwidth(A: Structured) -> int | None:
         return len(toeplitz.stencil.taps) * toeplitz.block_shape[1] - 1
     band = A._as_banded()
     return None if band is None else band.lower + band.upper
+
+
+def is_mostly_one_signed(taps: Array, least_share: float = _LEAST_SHARE) -> bool:
+    """Whether the taps add up rather than cancel, so that the data resembles x."""
+    return bool(abs(taps.sum()) > least_share * np.abs(taps).sum())
+
+
+def profile(values: Array, axis: int) -> Array:
+    """The sums of the values over all axes but one."""
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
+
+
+def lags_from_centre(taps: Array) -> list[Array]:
+    """The distances of the taps from their centre of mass along each axis, shaped to broadcast."""
+    lags = []
+    for axis, count in enumerate(taps.shape):
+        indices = np.arange(count)
+        lags.append(indices - np.average(indices, weights=profile(np.abs(taps), axis)))
+    return list(np.ix_(*lags))
+
+
+def median_tap(taps: Array, axis: int) -> int:
+    """The index along an axis that has half of the kernel's mass on either side."""
+    masses = profile(np.abs(taps), axis)
+    return int(np.searchsorted(masses.cumsum(), masses.sum() / 2))

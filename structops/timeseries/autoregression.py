@@ -11,9 +11,8 @@ from scipy.linalg import LinAlgWarning
 
 from structops.linalg.condition import warn_if_ill_conditioned, warning_limit
 from structops.support.arrays import Array, Shape, in_double, in_precision
-from structops.support.errors import check_option, ignoring_underflow, warn
+from structops.support.errors import check_option, ignoring_underflow, named, warn, warn_about_items
 from structops.support.inputs import as_count, as_finite, as_vector
-from structops.support.items import named, warn_about_items
 from structops.timeseries.yule_walker import (
     NO_FAULT,
     YuleWalkerFits,

@@ -16,7 +16,7 @@ import structops as so
 from structops.linalg.pivoting import hierarchical
 from structops.linalg.pivoting.arcs import Circle
 from structops.linalg.pivoting.small_matrices import add_product, echelon
-from structops.solvers.factorisations import displacement
+from structops.solvers.factorisations import toeplitz
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.support import progress
 
@@ -105,7 +105,7 @@ def test_factors_that_do_not_fit_are_computed_again(monkeypatch):
 
 @pytest.fixture
 def nothing_quadratic(monkeypatch):
-    monkeypatch.setattr(displacement, "pivoted", None)
+    monkeypatch.setattr(toeplitz, "pivoted", None)
 
 
 def test_a_chirp_is_found_singular(nothing_quadratic):

@@ -4,8 +4,7 @@ import numpy as np
 
 from structops.inverse.problem import Problem
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.kernel_shape import is_mostly_one_signed, median_tap
-from structops.structure.queries import convolutions_of
+from structops.structure.queries import convolutions_of, is_mostly_one_signed, median_tap
 from structops.support.arrays import Array
 
 

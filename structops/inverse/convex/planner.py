@@ -7,10 +7,10 @@ from structops.inverse.convex.route import ConvexRequest
 from structops.inverse.convex.routes import ROUTES
 from structops.inverse.convex.units import Units
 from structops.inverse.problem import Problem
-from structops.solvers.plan import Plan
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer
 from structops.solvers.run import Run
+from structops.solvers.solution import Plan
 from structops.support.arrays import Array
 from structops.support.errors import solution_in_range
 

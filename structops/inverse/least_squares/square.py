@@ -6,9 +6,8 @@ from typing import Self
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.linalg.condition import least_squares_limit, warning_limit
 from structops.solvers.factorisations.catalogue import factorisations_of
-from structops.solvers.factorisations.checked import CheckedInverse
+from structops.solvers.factorisations.checked import CheckedInverse, FactoredScheme
 from structops.solvers.factorisations.schemes import WITH_GMRES
-from structops.solvers.factorisations.verification import FactoredScheme
 from structops.solvers.square.factored import Factored
 
 # These factorisations have routes of their own that filter, and so also serve a singular matrix.

@@ -17,7 +17,7 @@ from structops.inverse.penalties.differences import plain_gradient
 from structops.inverse.regularisation.blurred_data import BlurredData
 from structops.inverse.regularisation.linear_trials import rough_solution
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.kernel_shape import median_tap
+from structops.structure.queries import median_tap
 from structops.support.arrays import Array, largest, safe_norms, squared
 from structops.support.errors import warn
 

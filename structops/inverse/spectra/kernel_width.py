@@ -22,7 +22,7 @@ from structops.inverse.spectra.whittle import (
     pooled,
     without_mean,
 )
-from structops.structure.kernel_shape import is_mostly_one_signed, lags_from_centre
+from structops.structure.queries import is_mostly_one_signed, lags_from_centre
 from structops.support.arrays import Array, squared
 
 # The widths that are tried are powers of this factor, up to this many steps either way.

@@ -35,7 +35,7 @@ from structops.inverse.spectra.whittle import (
     with_least_noise,
     without_mean,
 )
-from structops.structure.kernel_shape import lags_from_centre
+from structops.structure.queries import lags_from_centre
 from structops.support.arrays import Array, squared
 
 # A band with this many times the power of the noise is mostly signal.

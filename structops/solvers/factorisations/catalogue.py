@@ -9,7 +9,7 @@ from structops.linalg import costs
 from structops.linalg.factors import AdjointFactors, Factors
 from structops.linalg.system import System
 from structops.linalg.woodbury import DiagonalFactors, WoodburyFactors
-from structops.solvers.factorisations import diagonalising, displacement, elimination, toeplitz
+from structops.solvers.factorisations import diagonalising, elimination, toeplitz
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
 from structops.solvers.factorisations.factorisation import DerivedFactorisation, Factorisation
@@ -79,9 +79,9 @@ FACTORISATIONS: list[type[Factorisation]] = [
     toeplitz.Schur,
     elimination.Banded,
     toeplitz.Triangular,
-    displacement.BitmeadAnderson,
-    displacement.Pivoted,
-    displacement.Hierarchical,
+    toeplitz.BitmeadAnderson,
+    toeplitz.Pivoted,
+    toeplitz.Hierarchical,
     elimination.Sparse,
     elimination.Dense,
 ]

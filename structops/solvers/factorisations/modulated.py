@@ -24,7 +24,7 @@ from structops.linalg.krylov.preconditioners import CirculantPreconditioner
 from structops.linalg.probing import RowProduct
 from structops.solvers.factorisations.toeplitz import Schur
 from structops.structure.declarations import Structured
-from structops.structure.modulated import ONES, ModulatedTerm, grids
+from structops.structure.forms import ONES, ModulatedTerm, grids
 from structops.structure.queries import system_of, widened
 from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, by_parts, in_double, in_precision, norms, probes

@@ -1,10 +1,13 @@
-"""The factorisations that work on the diagonals of a Toeplitz or block Toeplitz matrix."""
+"""The factorisations of a Toeplitz-like matrix, which work on its diagonals or its generators."""
 
 from collections.abc import Callable
 from typing import Self
 
 from structops.linalg import costs
+from structops.linalg.displacement.bitmead_anderson import bitmead_anderson
 from structops.linalg.factors import Factors
+from structops.linalg.pivoting.hierarchical import BYTES_PER_ENTRY, hierarchical
+from structops.linalg.pivoting.pivoted import pivoted
 from structops.linalg.toeplitz.block_levinson import block_levinson
 from structops.linalg.toeplitz.block_predictors import BlockPredictors, block_toeplitz_inverse
 from structops.linalg.toeplitz.block_schur import block_schur
@@ -14,7 +17,9 @@ from structops.linalg.toeplitz.schur import schur
 from structops.linalg.toeplitz.triangular import TriangularInverse
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.declarations import Structured
+from structops.structure.forms import DisplacementForm
 from structops.structure.toeplitz import ToeplitzForm
+from structops.support import memory
 from structops.support.arrays import Array
 
 # The Gohberg-Semencul formula applies the inverse in this many transforms, for each channel.
@@ -22,6 +27,8 @@ _TRANSFORMS_PER_SOLVE = 6
 # Newton's iteration inverts a power series in the time of about this many transforms
 # (benchmarks/fit_costs.py).
 _TRANSFORMS_PER_RECIPROCAL = 8
+# Factors that are not kept are computed again this many times on the way to the inverse.
+_RECOMPUTATIONS = 4
 
 
 class Recursion(Factorisation):
@@ -102,3 +109,80 @@ class Triangular(Factorisation):
         if self.form.first_lag < 0:
             return TriangularInverse(t[middle::-1], upper=True)
         return TriangularInverse(t[middle:], upper=False)
+
+
+class OnGenerators(Factorisation):
+    """The base of the factorisations that take generators, and give those of the inverse."""
+
+    #: The products with the generators of the inverse that one solve takes.
+    products_per_solve = 2
+
+    def __init__(self, A: Structured, form: DisplacementForm) -> None:
+        self.operator = A
+        self.form = form
+        product = costs.generator_product(A.dtype, A.shape[0], form.rank, form.block)
+        super().__init__(self.factoring_cost(A, A.shape[0]), self.products_per_solve * product)
+
+    @classmethod
+    def for_matrix(cls, A: Structured) -> Self | None:
+        form = A._as_displacement()
+        return None if form is None else cls(A, form)
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        """The seconds that `factor` takes on the n x n matrix A."""
+        raise NotImplementedError
+
+
+class BitmeadAnderson(OnGenerators):
+    name = "bitmead-anderson"
+    explanation = "The matrix has low displacement rank, so it is inverted on generators"
+    products_per_solve = 1
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        return costs.bitmead_anderson(A.dtype, n, self.form.rank, 1 if A._hermitian else 2)
+
+    def factor(self, shift: complex = 0) -> Factors:
+        generators = self.form.generators()
+        if shift:
+            generators = generators.plus_identity(shift)
+        hermitian = self.operator._hermitian and not shift
+        return bitmead_anderson(generators, self.operator._norm, hermitian)
+
+
+class Pivoted(OnGenerators):
+    name = "pivoted"
+    explanation = "Elimination with pivoting runs on the generators of a Cauchy-like transform"
+    stable = True
+    last_resort = True
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        return costs.pivoted(A.dtype, n, self.form.rank)
+
+    def factor(self, shift: complex = 0) -> Factors:
+        return pivoted(self.form.generators())
+
+
+class Hierarchical(OnGenerators):
+    name = "hierarchical"
+    explanation = (
+        "Elimination with pivoting runs on a hierarchically compressed Cauchy-like transform"
+    )
+    stable = True
+    last_resort = True
+
+    def factoring_cost(self, A: Structured, n: int) -> float:
+        # The transform adds a block row and a block column, which a Toeplitz matrix has already.
+        rank = self.form.rank + (0 if A._as_toeplitz() else 2 * self.form.block)
+        cost = costs.hierarchical(A.dtype, n, rank)
+        if memory.fits((n, rank, BYTES_PER_ENTRY), bool):
+            return cost
+        share_kept = _allowed_bytes() / (n * rank * BYTES_PER_ENTRY)
+        return cost * (1 + _RECOMPUTATIONS * (1 - share_kept))
+
+    def factor(self, shift: complex = 0) -> Factors:
+        return hierarchical(self.form.generators(), _allowed_bytes())
+
+
+def _allowed_bytes() -> float:
+    """The memory that the factors may take: half of what is spare, as for a dense matrix."""
+    return memory.spare_memory() / 2

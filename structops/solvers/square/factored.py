@@ -4,17 +4,16 @@ import math
 from collections.abc import Iterator
 from typing import Self
 
+from structops.linalg import costs
 from structops.linalg.system import Outcome
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
-from structops.solvers.factorisations.checked import CheckedInverse
-from structops.solvers.factorisations.verification import FactoredScheme
-from structops.solvers.plan import Decision
-from structops.solvers.route import Answer, Attempt
+from structops.solvers.factorisations.checked import CheckedInverse, FactoredScheme
+from structops.solvers.route import Answer, Attempt, Decision
 from structops.solvers.square.route import SquareRequest, SquareRoute
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error, double_rows, widened
-from structops.structure.stored import StoredMatrix
-from structops.support.arrays import Array
+from structops.support.arrays import Array, matrix_product
+from structops.support.types import Scalar
 
 
 class Factored(SquareRoute):
@@ -83,3 +82,39 @@ class Factored(SquareRoute):
                 StoredMatrix(A), "auto" if self.inverse.choice == "auto" else "dense"
             )
         return self.inverse
+
+
+class StoredMatrix(Structured):
+    """The matrix of `source` in double precision. It is no more exact than the source is."""
+
+    def __init__(self, source: Structured) -> None:
+        self.source = source
+        self.matrix = widened(source).todense()
+        self.dtype = self.matrix.dtype
+        self.shape = source.shape
+        self.dims = source.dims
+        self.dimsd = source.dimsd
+
+    def _product(self, x: Array, adjoint: bool = False) -> Array:
+        return matrix_product(self.matrix, x, adjoint)
+
+    def todense(self) -> Array:
+        return self.matrix.copy()
+
+    def _scaled(self, scalar: Scalar) -> Structured:
+        return StoredMatrix(self.source._scaled(scalar))
+
+    def _as_stored(self) -> Array:
+        return self.matrix
+
+    def _entries(self) -> tuple[Array, Array] | None:
+        return self.source._entries()
+
+    @property
+    def _magnitude(self) -> float:
+        return self._norm if self.source._gram_error else max(self._norm, self.source._magnitude)
+
+    def _product_cost(self) -> float:
+        return costs.sweep(self.dtype, self.matrix.size)
+
+    _dense_cost = _product_cost

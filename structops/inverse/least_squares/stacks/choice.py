@@ -9,10 +9,10 @@ from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.stacks.banded import CholeskyStack, SchurStack
 from structops.inverse.least_squares.stacks.route import StackRequest, StackRoute, StackRows
 from structops.inverse.least_squares.stacks.transform import TransformStack
-from structops.solvers.plan import Plan
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import Run
+from structops.solvers.solution import Plan
 from structops.structure.declarations import ItemsForm
 from structops.support.arrays import Array
 

@@ -1,11 +1,12 @@
-"""A batch whose items have kernels of their own: a block diagonal matrix of convolutions."""
+"""Convolutions with many kernels: one for each frame of an x, or for each item of a batch."""
 
 from functools import partial
 
 import numpy as np
 
 from structops.operators.base import Mapped, Operator
-from structops.operators.frames import operator_of_item
+from structops.operators.boundaries import stationary
+from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm
 from structops.structure.forms import BandForm
 from structops.structure.rearrangement import BatchOrder
@@ -13,6 +14,51 @@ from structops.structure.stack import KernelStack
 from structops.support.arrays import Array, RowMap
 from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar
+
+
+class Frames(Operator):
+    """Several convolutions of the same x, one above the other. The frames are axis 0 of y."""
+
+    def __init__(self, stack: KernelStack) -> None:
+        super().__init__(stack.dtype, stack.dims, (stack.frame_count, *stack.dimsd))
+        self._stack = stack
+
+    def _as_frames(self) -> KernelStack:
+        return self._stack
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        return self._stack.product(x[:, None], adjoint)[:, 0]
+
+    def _dense(self) -> Array:
+        return np.vstack([stationary(form)._dense() for form in self._stack.convolutions])
+
+    def _scaled(self, scalar: Scalar) -> Operator:
+        return Frames(self._stack.with_taps(self._stack.taps * scalar))
+
+    def _conjugate(self) -> Operator:
+        return Frames(self._stack.with_taps(self._stack.taps.conj()))
+
+    def _gram(self, weights: Array | None) -> Operator:
+        """The sum of the frames' Gram matrices, which is one convolution if each of them is."""
+        stack = self._stack
+        if weights is not None:
+            of_frames = stack.frame_weights(weights)
+            if of_frames is None:
+                return super()._gram(weights)
+            stack = stack.weighted(of_frames)
+        if not (stack.is_diagonalised or stack.first.is_full):
+            return super()._gram(weights)
+        stencil = stack.autocorrelation()
+        if stack.boundary == "reflect":
+            stencil = stencil.evened()
+        return stationary(ConvolutionForm(stencil, stack.boundary, self.dims, self.dims))
+
+    def _product_cost(self) -> float:
+        return self._stack.product_cost()
+
+    @cached
+    def _norm(self) -> float:
+        return float(self._stack.norms()[0])
 
 
 class FilterBank(Operator):
@@ -28,7 +74,8 @@ class FilterBank(Operator):
         return FilterBank(self._stack.with_taps(taps), self._numbers, self._order)
 
     def _core(self, number: int) -> Operator:
-        return operator_of_item(self._stack.with_taps(self._stack.taps[number : number + 1]))
+        item = self._stack.with_taps(self._stack.taps[number : number + 1])
+        return stationary(item.first) if item.frame_count == 1 else Frames(item.trimmed())
 
     def _as_items(self) -> ItemsForm:
         return ItemsForm(self._stack, self._numbers, self._order, self._core)
