@@ -7,6 +7,7 @@ import math
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -31,6 +32,8 @@ class Problem(NamedTuple):
     y: np.ndarray
     periodic: bool
     options: dict
+    #: The weighted penalty of a flat x in CVXPY's terms, unless `options` has one with a name.
+    penalty: Callable | None = None
 
     def scaled(self, factor):
         """The same problem with y and x in other units, and the factor on its objective."""
@@ -93,7 +96,7 @@ def differences(dims, periodic):
 
 def expression(problem, x, level):
     """The objective in CVXPY's terms, written from its definition."""
-    A, y, periodic, options = problem
+    A, y, periodic, options, penalty = problem
     weights = np.ones(y.size) if options.get("weights") is None else options["weights"].ravel()
     seen = weights > 0
     image = scipy.sparse.csr_array(A.todense()) @ x if x.variables() else cp.Constant(A @ x.value)
@@ -102,6 +105,8 @@ def expression(problem, x, level):
         misfit = 2 * weights[seen] @ cp.kl_div(y, model if model.variables() else cp.abs(model))
     else:
         misfit = weights[seen] @ cp.square(cp.abs(model - y) if model.is_complex() else model - y)
+    if penalty is not None:
+        return misfit + penalty(x)
     D = differences(A.dims, periodic)
     gradient = cp.vstack([component @ x for component in D])
     if gradient.is_complex():
@@ -154,19 +159,25 @@ def least_objective(problem):
     return math.nan
 
 
-def main(count=455):
+def scaled_problem(seed):
+    """A random problem in random units, and its least objective."""
+    problem = random_problem(seed)
+    least = least_objective(problem)
+    problem, factor = problem.scaled(10.0 ** (seed % 13 - 6))
+    return problem, factor * least if least > 1e-7 else math.nan
+
+
+def main(count=455, draw=scaled_problem):
     rows, routes = {rtol: Counter() for rtol in (1e-2, 1e-4, 1e-6)}, Counter()
     for seed in range(count):
-        problem = random_problem(seed)
-        least = least_objective(problem)
-        if not least > 1e-7:  # CVXPY has no answer, or none with the digits to judge by.
+        problem, least = draw(seed)
+        if math.isnan(least):  # CVXPY has no answer, or none with the digits to judge by.
             continue
-        problem, factor = problem.scaled(10.0 ** (seed % 13 - 6))
         for rtol, tally in rows.items():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", structops.ConvergenceWarning)
                 solution = structops.lstsq(problem.A, problem.y, rtol=rtol, **problem.options)
-            excess = objective(problem, solution) / (factor * least) - 1
+            excess = objective(problem, solution) / least - 1
             verdict = "kept" if excess <= rtol else "broken"
             tally[verdict if solution.converged else "warned"] += 1
             routes[solution.method] += 1

@@ -87,7 +87,7 @@ def test_both_rules_are_what_they_say(dims, dtype, weighted, penalty, mode, boun
 @every_geometry
 @pytest.mark.parametrize("penalty", [None, "gradient"])
 @pytest.mark.parametrize("data", ["photograph", "temperatures"])
-def test_the_choice_is_within_a_fifth_of_the_best(data, penalty, mode, boundary):
+def test_the_choice_is_close_to_the_best(data, penalty, mode, boundary):
     if data == "photograph":
         x, kernel = skimage.data.camera()[::4, ::4] / 255, disc(3)
     else:
@@ -95,15 +95,16 @@ def test_the_choice_is_within_a_fifth_of_the_best(data, penalty, mode, boundary)
     A, noise = so.Convolution(kernel, x.shape, mode, boundary=boundary), 0.01 * np.ptp(x)
     y = A @ x + noise * np.random.default_rng(0).standard_normal(A.dimsd)
 
-    def error(reg, **options):
-        return np.linalg.norm(lstsq(A, y, reg=reg, penalty=penalty, rtol=1e-7, **options).x - x)
+    def solution(reg, **options):
+        return lstsq(A, y, reg=reg, penalty=penalty, rtol=1e-7, **options)
 
-    best = min(map(error, np.logspace(-4, -0.5, 15)))
-    assert error("gcv") <= 1.2 * best
-    excess = error("discrepancy", noise=noise) / best
-    if (data, penalty, mode) == ("temperatures", "gradient", "valid") and excess < 1.3:
-        pytest.xfail("the discrepancy principle smooths too much, as the manual says")
-    assert excess <= 1.2
+    best = min(np.linalg.norm(solution(reg).x - x) for reg in np.logspace(-4, -0.5, 15))
+    assert np.linalg.norm(solution("gcv").x - x) <= 1.2 * best
+    matched = solution("discrepancy", noise=noise)
+    assert matched.residual_norm == pytest.approx(noise * np.sqrt(y.size), rel=2e-3)
+    # The principle itself smooths a strong cycle too much, most of all between unknown edges.
+    smooths_a_cycle = (data, penalty, mode) == ("temperatures", "gradient", "valid")
+    assert np.linalg.norm(matched.x - x) <= (1.3 if smooths_a_cycle else 1.2) * best
 
 
 def test_the_gradient_penalty_is_consulted_for_a_smooth_signal_only():
@@ -114,15 +115,10 @@ def test_the_gradient_penalty_is_consulted_for_a_smooth_signal_only():
         assert ("penalty='gradient'" in deconvolve(y, kernel, reg="gcv").reason) == consulted
 
 
-# On these rows of a photograph, the default penalty leaves x as far from the truth as y.
-no_better_than_y = pytest.mark.filterwarnings("ignore:.*no closer to the truth than y")
-
-
-@no_better_than_y
 @pytest.mark.parametrize("options", [{"reg": "gcv"}, {"reg": "discrepancy", "noise": 0.01}])
 @pytest.mark.parametrize("boundary", ["zero", "wrap"])
 def test_the_choice_ignores_scale_precision_and_method(boundary, options):
-    x, kernel = skimage.data.camera()[100:103] / 255, gaussian(2, 1)
+    x, kernel = skimage.data.camera()[300:303] / 255, gaussian(2, 1)
     A = so.Convolution(kernel, x.shape, "same", boundary=boundary, axes=1)
     y = A @ x + 0.01 * np.random.default_rng(0).standard_normal(x.shape)
     options = options | {"mode": "same", "boundary": boundary, "axes": 1}

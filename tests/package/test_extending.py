@@ -1,15 +1,20 @@
 """A structure and a route that the package has never seen, added as the manual says."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import reference
 import scipy.linalg
+import scipy.special
+from optimality import Problem, differences, least_objective, objective
 from reference import EPS, assert_close, backward_error, least_squares, penalty_matrix, random
 
 import structops as so
 from structops.fft.stencil import Stencil
 from structops.inverse.least_squares import catalogue
 from structops.inverse.least_squares.route import LeastSquaresRoute
+from structops.inverse.penalties.catalogue import PENALTIES
+from structops.inverse.penalties.function import Function
 from structops.linalg.displacement.generators import Generators
 from structops.solvers.fallback import Findings, Method, first_success
 from structops.structure.convolution import ConvolutionForm
@@ -100,7 +105,10 @@ def test_a_declared_convolution_gets_the_routes_of_our_own(dims, mode, penalty):
     names = routes_that_work(ToyBlur(kernel, dims, mode, boundary), L, reg=0.3, penalty=penalty)
     ours = so.plan(so.Convolution(kernel, dims, mode, boundary=boundary), reg=0.3, penalty=penalty)
     assert names == {alternative.method for alternative in ours.alternatives}
-    assert names > {"cg", "dense", "cholesky"} or (len(dims), penalty) == (2, "gradient")
+    # In 2-D, no direct route takes the gradient with zero edges.
+    general = {"cg", "dense", "cholesky"}
+    has_only_general = (len(dims), penalty, boundary) == (2, "gradient", "zero")
+    assert names == general if has_only_general else names > general
 
 
 @pytest.mark.parametrize(
@@ -218,6 +226,34 @@ def test_a_new_route_is_one_class_and_one_entry(monkeypatch):
     solution = so.lstsq(matrix, y)
     assert "qr failed" in solution.reason and "cholesky failed" not in solution.reason
     assert_close(solution.x, least_squares(matrix, y).ravel(), 1e-9)
+
+
+class ToyHuber(Function):
+    """Squares up to a gradient of 0.05, and magnitudes beyond."""
+
+    def value(self, v, weights):
+        return float(scipy.special.huber(0.05, v).sum())
+
+    def prox(self, v, step):
+        return v - step * np.clip(v / (1 + step), -0.05, 0.05)
+
+
+def test_a_new_penalty_is_one_class_and_one_entry(monkeypatch):
+    A = so.Convolution(np.outer(LINE, LINE) / 225, (9, 10), "valid")
+    y = 300 * A @ np.kron(rng.random((3, 2)), np.ones((3, 5))) + random(rng, A.dimsd)
+    with pytest.raises(ValueError, match="penalty must be one of"):
+        so.lstsq(A, y, penalty="huber", reg=20)
+    monkeypatch.setitem(PENALTIES, "huber", (ToyHuber(), "gradient"))
+
+    def penalty(x):
+        return 20 * sum(cp.sum(cp.huber(D @ x, 0.05)) / 2 for D in differences(A.dims, False))
+
+    problem = Problem(A, y, False, {"penalty": "huber", "reg": 20, "bounds": (50, None)}, penalty)
+    solution = so.lstsq(A, y, **problem.options)
+    assert solution.method == "admm" and solution.converged
+    assert solution.objective == pytest.approx(objective(problem, solution), rel=1e-9)
+    assert solution.objective == pytest.approx(least_objective(problem), rel=1e-4)
+    assert so.restore(y, np.outer(LINE, LINE), penalty="huber", rtol=1e-2).reg > 0
 
 
 def test_each_attempt_knows_what_the_earlier_ones_found():

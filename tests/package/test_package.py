@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -88,6 +89,21 @@ def test_the_solvers_ask_an_operator_only_what_it_declares():
             if isinstance(node, ast.Attribute) and re.match(r"_(?!_|replace$)", node.attr):
                 is_own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls")
                 assert is_own or node.attr in vars(Structured), (name, node.attr)
+
+
+def test_each_class_name_is_used_once():
+    trees = MODULES.values()
+    names = [n.name for tree in trees for n in ast.walk(tree) if isinstance(n, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_no_docstring_opens_with_a_pronoun():
+    """An editor shows a docstring without the name above it."""
+    documented = ast.Module | ast.ClassDef | ast.FunctionDef
+    for name, tree in MODULES.items():
+        for node in ast.walk(tree):
+            docstring = isinstance(node, documented) and ast.get_docstring(node)
+            assert not re.match(r"(That|Those|These|It|Its|They|Their) ", docstring or ""), name
 
 
 def test_no_import_is_late():

@@ -36,6 +36,7 @@ SIGNATURES = {
     "Toeplitz.cholesky": "self",
     "Circulant.eigenvalues": "self",
     "Circulant.sqrt": "self",
+    "Penalty": "function, operator=None, *, reference=None",
     "set_workers": "n",
     "Solution": "x, method, direct, reason, converged, iterations, history, residual_norm, "
     "backward_error, reg",
