@@ -13,8 +13,23 @@ import numpy as np
 import optimality
 import pyproximal
 import scipy.sparse
+import scipy.special
 
 from structops import Penalty
+
+
+class Huber:
+    """A function as a user would write it."""
+
+    def __init__(self, width):
+        self.width = width
+
+    def __call__(self, v):
+        return scipy.special.huber(self.width, v).sum()
+
+    def prox(self, v, tau):
+        return v - tau * np.clip(v / (1 + tau), -self.width, self.width)
+
 
 #: For each function, how to make it for so many components, and its value in CVXPY's terms.
 FUNCTIONS = {
@@ -22,7 +37,7 @@ FUNCTIONS = {
     "l1": (lambda count: "l1", lambda v, count: cp.norm1(v)),
     "L1": (lambda count: pyproximal.L1(sigma=2.0), lambda v, count: 2 * cp.norm1(v)),
     "Euclidean": (lambda count: pyproximal.Euclidean(), lambda v, count: cp.norm2(v)),
-    "Huber": (lambda count: pyproximal.Huber(0.1), lambda v, count: cp.sum(cp.huber(v, 0.1)) / 0.2),
+    "Huber": (lambda count: Huber(0.1), lambda v, count: cp.sum(cp.huber(v, 0.1)) / 2),
     "L21": (
         lambda count: pyproximal.L21(count),
         lambda v, count: cp.sum(cp.norm(cp.reshape(v, (count, -1), "C"), 2, axis=0)),

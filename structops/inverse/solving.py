@@ -91,7 +91,7 @@ def _solve_convex(problem: Problem, run: Run) -> Collector:
     found = Collector(problem)
     for number, item in enumerate(problem.items()):
         with run.converting(partial(found.with_iterate, number)):
-            answer, level, objective = minimise(item, run)[:3]
+            answer, level, objective = minimise(item, run)[:3]  # The state is let go at once.
         found.add(number, answer)
         found.levels[number] = level
         found.objective += objective
@@ -129,7 +129,9 @@ def _warn_of_convex(found: Collector, weakest: Answer, problem: Problem, run: Ru
             "no x was found within the bounds whose model is positive wherever y has counts; "
             "widen the bounds, or pass a background"
         )
-    if not weakest.converged:
+    if weakest.doubt:
+        warn(weakest.doubt, ConvergenceWarning)
+    elif not weakest.converged:
         excess = float(weakest.errors[0])
         reached = f"perhaps {excess:.1e} above" if excess < 1 else "at an unknown distance from"
         warn(

@@ -1,4 +1,4 @@
-"""`Penalty`, sums of penalties, `dims`, `spacing` and a reg for each item, against CVXPY and NumPy."""
+"""`Penalty`, lists of them, `dims`, `spacing` and a reg for each item, against CVXPY and NumPy."""
 
 import pickle
 
@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 import xarray
 from optimality import Problem, differences, least_objective, objective
-from penalty_sums import random_sum
+from penalty_sums import Huber, random_sum
 from reference import assert_close, random
 
 from structops import ConvergenceWarning, Convolution, Penalty, deconvolve, lstsq, plan, restore
@@ -21,10 +21,10 @@ BLUR = np.array([1.0, 3, 4, 2]) / 10
 EVEN = np.array([1.0, 2, 5, 2, 1]) / 11
 
 
-def assert_least(problem, solution, rtol=1e-4):
+def assert_least(problem, solution, rtol=1e-4, rounding=1e-9):
     assert solution.converged is True
     reached = objective(problem, solution)
-    assert solution.objective == pytest.approx(reached, rel=1e-9, abs=0)
+    assert solution.objective == pytest.approx(reached, rel=rounding, abs=0)
     assert reached == pytest.approx(least_objective(problem), rel=rtol, abs=0)
 
 
@@ -216,7 +216,7 @@ def test_a_complex_problem_with_an_operator_of_pylops():
 def test_single_precision_stays_single():
     A = Convolution(BLUR.astype("f"), 60, "same")
     y = blurred(A).astype("f")
-    for penalty in ([pyproximal.Huber(0.1), "tv"], [Penalty("squared", reference=y), "gradient"]):
+    for penalty in ([Huber(0.1), "tv"], [Penalty("squared", reference=y), "gradient"]):
         single, double = (
             lstsq(A, data, penalty=penalty, reg=0.02) for data in (y, y.astype(float))
         )
@@ -236,7 +236,8 @@ def test_a_function_acts_on_each_item_unless_it_needs_them_all():
 
     options = {"penalty": [pyproximal.Nuclear((3, 20)), "tv"], "reg": [0.5, 0.1]}
     A = Convolution(BLUR, (3, 20), axes=1)
-    assert_least(Problem(A, y, False, options, penalty), lstsq(A, y, **options))
+    # pyproximal takes singular values from their squares, which halves the digits of small ones.
+    assert_least(Problem(A, y, False, options, penalty), lstsq(A, y, **options), rounding=1e-7)
 
 
 class Faulty:
@@ -287,6 +288,17 @@ def test_a_bad_penalty_is_refused_when_it_is_made(arguments, error):
         Penalty(*arguments)
 
 
+def test_a_proximal_map_that_is_not_that_of_its_function_is_caught():
+    class Mismatched(Huber):
+        def prox(self, v, tau):
+            return super().prox(v, 2 * tau)
+
+    y = blurred(Convolution(BLUR, 200))
+    with pytest.warns(ConvergenceWarning, match="its f and its prox agree"):
+        solution = deconvolve(y, BLUR, penalty=Penalty(Mismatched(0.1), "gradient"), reg=0.3)
+    assert not solution.converged
+
+
 def test_forgetting_reg_warns():
     with pytest.warns(scipy.linalg.LinAlgWarning, match="reg is 0"):
         lstsq(np.eye(3), np.ones(3), penalty=pyproximal.L1(0.1))
@@ -326,7 +338,7 @@ def test_spacing_follows_the_axes_of_the_kernel():
         ("auto", Penalty(pyproximal.L1(), "gradient")),
         ("gcv", ["tv", "gradient"]),
         ("gcv", [Penalty("squared", reference=0.5), "laplacian"]),
-        ("discrepancy", Penalty(pyproximal.Huber(0.02), "gradient")),
+        ("discrepancy", Penalty(Huber(0.02), "gradient")),
         ("discrepancy", [Penalty("squared", reference=0.5), "gradient"]),
     ],
 )

@@ -98,7 +98,12 @@ def test_a_warm_start_saves_steps_and_still_finds_the_minimum(side, options, cha
     _, steps_from_x = solved(replace(second, x0=first.answer.x))
     cold, cold_steps = solved(second)
     assert warm.answer.converged and warm.answer.method == cold.answer.method
-    assert warm_steps < min(steps_from_x, cold_steps) * (0.25 if change == "nothing" else 0.9)
+    assert warm_steps < 0.7 * cold_steps
+    if change in (
+        "nothing",
+        "units",
+    ):  # The multipliers are still right, and x alone is not enough.
+        assert warm_steps < 0.25 * steps_from_x
     least, _ = solved(second, cold, rtol=1e-6)
     assert warm.objective == pytest.approx(least.objective, rel=1e-4)
 

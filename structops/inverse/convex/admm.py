@@ -82,6 +82,9 @@ _SMALL_PROBLEM_SAFETY = 30.0
 # The last factor holds up to this many samples, and then falls like the root of their number.
 _FEW_SAMPLES = 2**10
 
+# A proximal map that misses its minimum by less than this share of the objective may only round.
+_LEAST_SHORTFALL = 1e-6
+
 # From this many samples on, the work on A x and that on x are worth a thread each.
 _SIDE_BY_SIDE = 2**15
 # From this many on, the transforms themselves make better use of more than two threads.
@@ -116,9 +119,13 @@ def admm(
         if stopping.observe:
             is_last = excess <= stopping.rtol or steps == stopping.maxiter
             stopping.observe(excess, run.best.x.copy if is_last else run.iterate)
-    x, level, objective, *_ = run.best
+    x, level, objective, size, _ = run.best
+    # The gap is no bound unless each proximal map is exact.
+    shortfall = sum(split.prox_shortfall() for split in run.penalties)
+    is_inexact = shortfall > max(stopping.rtol, _LEAST_SHORTFALL) * size
+    excess = 1.0 if is_inexact else excess
     converged = excess <= stopping.rtol
-    return Minimum(x, level, objective, excess, converged, steps, state=run.end(steps))
+    return Minimum(x, level, objective, excess, converged, steps, None, run.end(steps), is_inexact)
 
 
 def _next_check(steps: int, excess: float, rtol: float, next_balance: int) -> int:
@@ -157,7 +164,7 @@ class _AdmmRun:
         splitting = Splitting(problem, step, earlier.level)
         self.loss, self.box, self.penalties = splitting.loss, splitting.box, splitting.penalties
         self.splits: list[Split] = [self.loss, self.box, *self.penalties]
-        self._quadratics, self._first_rhos = splitting.quadratics, splitting.first_rhos
+        self._quadratics = splitting.quadratics
         self._identity = Identity(step.grid, step.dtype)
         #: What the references of the quadratic penalties add to the right side of the linear step.
         self._constant_pulls = [
@@ -176,9 +183,9 @@ class _AdmmRun:
         image = step.product(x)
         #: What would be returned if the iteration stopped now.
         self.best = self._feasible(x, image)
-        for split, rho in zip(self.splits, self._first_rhos):
+        for split in self.splits:
             z = image if split is self.loss else split.apply(x)
-            split.begin(z, rho, earlier.duals.get(split.key))
+            split.begin(z, earlier.duals.get(split.key))
         self._refactor()
 
     def first_excess(self) -> float:
@@ -281,7 +288,7 @@ class _AdmmRun:
         values = [problem.misfit(model), *(term.value(x) for term in problem.penalties)]
         violation = 0.0
         for term in problem.active_penalties:
-            if distance := term.distance_to_domain(x):
+            if not term.degree and (distance := term.distance_to_domain(term.argument(x))):
                 size = math.sqrt(term.operator.gram_norm) * norm(x)
                 violation = max(violation, distance / max(size, distance))
         return _Feasible(x, level, sum(values), sum(map(abs, values)), violation)
@@ -305,7 +312,7 @@ class _AdmmRun:
 
         `primal` is the distance that z has moved, and `dual` that of the multiplier over rho.
         """
-        rho, first = self.splits[i].rho, self._first_rhos[i]
+        rho, first = self.splits[i].rho, self.splits[i].first_rho
         if not (primal or dual):
             return rho
         change = math.sqrt(dual / primal) if primal else math.inf

@@ -32,10 +32,11 @@ class Stopping(NamedTuple):
 
 
 class Dual(NamedTuple):
-    """ADMM's state for one constraint z = K x."""
+    """ADMM's state for one constraint z = K x, relative to the scales of its problem."""
 
     multiplier: Array
-    rho: float
+    multiplier_unit: float  #: The first rho of the split, times the spread of z
+    rho_share: float  #: The last rho over the first
 
 
 class DualState(NamedTuple):
@@ -58,6 +59,8 @@ class Minimum(NamedTuple):
     steps: int
     product: Array | None = None  #: A x, if the solver had to find it anyway
     state: DualState | None = None
+    #: Whether a caller's proximal map was caught returning something other than the minimiser.
+    is_prox_inexact: bool = False
 
 
 def moments(problem: Problem) -> tuple[complex, float, float]:

@@ -14,6 +14,11 @@ from structops.solvers.solution import Plan
 from structops.support.arrays import Array
 from structops.support.errors import solution_in_range
 
+_INEXACT_PROX = (
+    "a penalty's prox(v, tau) is not the z that minimises tau * f(z) + |z - v|^2 / 2, so x need "
+    "not minimise the objective; check that its f and its prox agree"
+)
+
 
 class Minimised(NamedTuple):
     """The result for one item, in the caller's units."""
@@ -21,9 +26,7 @@ class Minimised(NamedTuple):
     answer: Answer
     level: complex  #: The fitted background, or 0
     objective: float
-    #: For a warm start, ADMM's last state if ADMM ran, and the units in which that is.
-    state: DualState | None
-    units: Units
+    state: DualState | None  #: ADMM's last state for a warm start, if ADMM ran
 
 
 def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Minimised:
@@ -38,7 +41,7 @@ def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Mi
     start, state = balanced.x0, None
     if earlier is not None:
         start = earlier.answer.x.astype(problem.dtype) * units.x
-        state = earlier.state and units.converted(earlier.state, earlier.units)
+        state = earlier.state and earlier.state._replace(level=earlier.level * units.y)
     request = ConvexRequest(balanced, run, state)
 
     def as_given(x: Array) -> Array:
@@ -52,12 +55,12 @@ def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Mi
     assert best is not None
     product = balanced.product(best.x) if best.product is None else best.product
     residuals = balanced.residual_norms(balanced.model(product, best.level)) / units.y
+    doubt = _INEXACT_PROX if best.is_prox_inexact else ""
     return Minimised(
-        answer=answer._replace(x=as_given(best.x), residuals=residuals),
+        answer=answer._replace(x=as_given(best.x), residuals=residuals, doubt=doubt),
         level=best.level / units.y,
         objective=units.given_objective(best.objective),
         state=best.state,
-        units=units,
     )
 
 

@@ -9,7 +9,11 @@ import numpy as np
 from structops.inverse.convex.linear_step import LinearStep
 from structops.inverse.convex.split import PenaltySplit
 from structops.inverse.penalties.term import Term
+from structops.inverse.sums import inner
 from structops.support.arrays import Array, corner, in_precision
+
+# A caller's proximal map must do as well as the points at these shares of the way back.
+_RIVAL_SHARES = (1e-3, 1e-2, 1e-1)
 
 
 class ProximalSplit(PenaltySplit):
@@ -71,6 +75,19 @@ class ProximalSplit(PenaltySplit):
             self.state += relaxation * (self.apply(x) - self._z)
             self._find_z()
         pull += self.rho * self._adjoint(2 * self._z - self.state)
+
+    def prox_shortfall(self) -> float:
+        """A caller's map is tested against points on the way from z to the state."""
+        if self.term.degree:
+            return 0.0
+        s, z = self._argument(self.state), self._argument(self._z)
+
+        def cost(v: Array) -> float:
+            return self.term.value_of_argument(v) + self.rho / 2 * inner(v - s, v - s)
+
+        rivals = (z + share * (s - z) for share in _RIVAL_SHARES)
+        allowed = (v for v in rivals if not self.term.distance_to_domain(v))
+        return cost(z) - min(map(cost, [z, *allowed]))
 
     def _find_z(self) -> None:
         """Take the proximal map of the state, once, since the caller's may be costly."""

@@ -31,6 +31,9 @@ class Split(ABC):
     shape: Shape
     #: The penalty parameter: the weight of the constraint z = K x in the augmented Lagrangian.
     rho: float
+    #: The rho that suits the scales of the problem, and the usual distance between entries of z.
+    first_rho: float
+    spread: float
     state: Array
 
     def apply(self, argument: Array) -> Array:
@@ -45,13 +48,14 @@ class Split(ABC):
     def proximal(self) -> Array:
         """z, as an array that is not changed later."""
 
-    def begin(self, z: Array, rho: float, dual: Dual | None) -> None:
-        """Start from this z: with an earlier `dual`, or else with rho and a multiplier of zero."""
-        multiplier = np.zeros_like(z)
-        if dual is not None:  # Its grid may have been another.
-            shared = tuple(map(min, dual.multiplier.shape, self.shape))
-            kept = cropped(dual.multiplier, dual.multiplier.shape, shared)
-            multiplier, rho = padded(kept.astype(z.dtype), shared, self.shape), dual.rho
+    def begin(self, z: Array, earlier: Dual | None) -> None:
+        """Start from this z: with an earlier dual, or with `first_rho` and no multiplier."""
+        multiplier, rho = np.zeros_like(z), self.first_rho
+        if earlier is not None:  # Its problem may have had other scales, and another grid.
+            shared = tuple(map(min, earlier.multiplier.shape, self.shape))
+            kept = cropped(earlier.multiplier, earlier.multiplier.shape, shared).astype(z.dtype)
+            kept *= rho * self.spread / earlier.multiplier_unit
+            multiplier, rho = padded(kept, shared, self.shape), rho * earlier.rho_share
         self.state = np.empty_like(z)
         #: Where z and the multiplier stood at the last `checkpoint`.
         self._at_checkpoint = z.copy(), multiplier
@@ -61,7 +65,8 @@ class Split(ABC):
         """The dual for a warm start. It takes over the memory of the state."""
         self.state -= self.proximal()
         self.state *= self.rho
-        return Dual(self.state.reshape(self.shape), self.rho)
+        unit = self.first_rho * self.spread
+        return Dual(self.state.reshape(self.shape), unit, self.rho / self.first_rho)
 
     def checkpoint(self, z: Array) -> tuple[float, float]:
         """Record z and the multiplier. Return how far z and multiplier / rho have moved."""
@@ -94,6 +99,10 @@ class PenaltySplit(Split):
     @abstractmethod
     def advance(self, x: Array, relaxation: float, pull: Array) -> None:
         """Move the state towards K x, and add rho K^H target to `pull`."""
+
+    def prox_shortfall(self) -> float:
+        """At least how far z is above the minimum that defines the proximal map of the state."""
+        return 0.0
 
 
 @kernel

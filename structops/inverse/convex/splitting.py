@@ -55,12 +55,12 @@ class Splitting:
 
         mean, variance, _ = moments(problem)
         gain = step.norm or 1.0
-        self._spread = (math.sqrt(variance) or abs(mean) or 1.0) / gain
-        loss_rho = _LOSS_RHO * self.loss.curvature()
+        self.loss.spread = math.sqrt(variance) or abs(mean) or 1.0
+        self.loss.first_rho = _LOSS_RHO * self.loss.curvature()
         #: The largest eigenvalue of the loss's part of the linear step.
-        self._stiffness = loss_rho * gain**2
-        #: For the loss, the box and then each of `penalties`.
-        self.first_rhos = [loss_rho, self._box_rho(problem)]
+        self._stiffness = self.loss.first_rho * gain**2
+        self.box.spread = self.loss.spread / gain
+        self.box.first_rho = self._box_rho(problem)
 
         radial: dict[Gradient, list[Term]] = {}
         for number, term in enumerate(problem.penalties):
@@ -82,19 +82,20 @@ class Splitting:
         # A caller's operator may have any scale, so it is measured by its own squared norm.
         gain = (L.gram_norm or 1.0) if L.order is None else 1.0
         share = _SPIKES_THRESHOLD if L.is_identity else _DIFFERENCES_THRESHOLD
-        rho = sum(_first_rho(term, share * self._spread * math.sqrt(gain)) for term in terms)
+        split.spread = self.box.spread * math.sqrt(gain)
+        rho = sum(_first_rho(term, share * split.spread) for term in terms)
         if rho == math.inf:
             rho = _UNKNOWN_RHO * self._stiffness / (L.gram_norm or 1.0)
         # Beyond this limit the penalty has flattened x, and a larger rho would only hold x still.
         limit = self._stiffness / gain * (1 if L.is_identity else max(L.dims))
+        split.first_rho = min(rho, limit) or _BOX_RHO * self._stiffness / gain
         self.penalties.append(split)
-        self.first_rhos.append(min(rho, limit) or _BOX_RHO * self._stiffness / gain)
 
     def _box_rho(self, problem: Problem) -> float:
         rho = _BOX_RHO * self._stiffness
         if self._step.margin_reaches_data or not penalises_gradient(problem):
             rho *= _BINDING_FACTOR
-        of_sparsity = self.box.sparsity / (_SPIKES_THRESHOLD * self._spread)
+        of_sparsity = self.box.sparsity / (_SPIKES_THRESHOLD * self.box.spread)
         return rho + min(of_sparsity, self._stiffness) + 2 * self.box.ridge
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from structops.inverse.convex.minimum import Dual, DualState
 from structops.inverse.penalties.term import Term
 from structops.inverse.problem import Problem
 from structops.support.arrays import Array, balancing_scale, in_precision, largest
@@ -24,7 +23,7 @@ class Units:
         self.operator = balancing_scale(problem.operator._magnitude, problem.dtype)
         self.x = self.y / self.operator
         #: The objective is multiplied by weights * y * this, a product that may be out of range.
-        self.further_y = self.y ** (problem.loss.degree - 1)
+        self._further_y = self.y ** (problem.loss.degree - 1)
 
     def balanced(self, problem: Problem) -> Problem:
         """The problem in these units. It has the same best reg, since the weights are rescaled."""
@@ -47,24 +46,14 @@ class Units:
         further_x = self.x ** (term.function.degree - 1)
         return replace(
             term,
-            weight=term.weight * (self.weights * self.operator * (self.further_y / further_x)),
+            weight=term.weight * (self.weights * self.operator * (self._further_y / further_x)),
             reference=None if term.reference is None else term.reference * self.x,
             unit=term.unit * self.x,
         )
 
     def given_objective(self, balanced: float) -> float:
         """The objective in the caller's units, from its value in these."""
-        return balanced / self.weights / self.y / self.further_y
-
-    def converted(self, state: DualState, old: "Units") -> DualState:
-        """ADMM's state in these units, from the `old` units of an earlier solve."""
-        of_y, of_x = self.y / old.y, self.x / old.x
-        of_objective = self.weights / old.weights * of_y * (self.further_y / old.further_y)
-        duals = {}
-        for key, (multiplier, rho) in state.duals.items():
-            of_z = of_y if key == "loss" else of_x
-            duals[key] = Dual(multiplier * (of_objective / of_z), rho * of_objective / of_z**2)
-        return state._replace(duals=duals, level=state.level * of_y)
+        return balanced / self.weights / self.y / self._further_y
 
 
 def _inverse_size(arrays: list[Array | None], dtype: np.dtype) -> float:

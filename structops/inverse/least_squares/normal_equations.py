@@ -108,7 +108,7 @@ class NormalEquations:
 
     @property
     def double(self) -> "NormalEquations":
-        """These equations in double precision, in which all direct routes work."""
+        """The equations in double precision, in which all direct routes work."""
         return self if self.precision == np.float64 else self._widened
 
     @cached

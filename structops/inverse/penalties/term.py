@@ -100,12 +100,9 @@ class Term:
             return self.function.prox(v, step)
         return self.function.prox(v / self._argument_scale, step) * self._argument_scale
 
-    def distance_to_domain(self, x: Array) -> float:
-        """How far the argument of one item is from the set on which the penalty is finite."""
-        if self.degree:
-            return 0.0
-        v = self.argument(x) / self._argument_scale
-        return self.function.distance_to_domain(v) * self._argument_scale
+    def distance_to_domain(self, v: Array) -> float:
+        """How far the `argument` v of one item is from the set on which the penalty is finite."""
+        return self.function.distance_to_domain(v / self._argument_scale) * self._argument_scale
 
     @property
     def _argument_scale(self) -> float:
