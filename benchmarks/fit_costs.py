@@ -27,7 +27,7 @@ from structops.linalg.krylov.cg import ConjugateGradients
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.system import System
 from structops.linalg.toeplitz.batches import solve_many
-from structops.linalg.toeplitz.one_pass import solve_in_one_pass
+from structops.linalg.toeplitz.levinson import solve_in_one_pass
 from structops.operators import nonuniform
 from structops.operators import toeplitz as toeplitz_operators
 from structops.operators.toeplitz_like import ToeplitzGram

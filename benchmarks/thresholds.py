@@ -63,7 +63,7 @@ THRESHOLDS = {
     "linalg.toeplitz.schur.LEAF_STEPS": (partial(unsymmetric, "schur"), LARGE),
     "linalg.toeplitz.hermitian_schur._SHORT_LEAF_STEPS": (partial(symmetric, "schur"), LARGE),
     "linalg.toeplitz.definite.LEAF_STEPS": (whiten, LARGE),
-    "linalg.toeplitz.block_schur.LEAF_ROWS": (partial(blocks, p=4), (1000, 3000)),
+    "linalg.toeplitz.schur.LEAF_ROWS": (partial(blocks, p=4), (1000, 3000)),
     "linalg.toeplitz.block_steps.LARGEST_COMPILED": (partial(blocks, 64), (16, 32)),
     "linalg.displacement.bitmead_anderson.LEAF_SIZE": (low_rank, LARGE),
     "linalg.pivoting.pivoted.PANEL": (replay, (500, 1000)),

@@ -9,8 +9,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.api.toeplitz_batch import WARNING_LIMIT, SingularItem, ToeplitzSystems, solve_batch
-from structops.fft.many_toeplitz import multiply_many
+from structops.api.toeplitz_batch import (
+    WARNING_LIMIT,
+    SingularItem,
+    ToeplitzSystems,
+    multiply_many,
+    solve_batch,
+)
 from structops.fft.scrambled import periodic_transform
 from structops.support import inputs
 from structops.support.arrays import EPS, Array, Shape

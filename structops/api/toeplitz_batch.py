@@ -1,4 +1,4 @@
-"""Solving a batch of Toeplitz systems, so that a hard one costs the others nothing.
+"""Products and solves with a batch of Toeplitz matrices, in which a hard one delays no other.
 
 Small systems go through the vector lanes together. Only those that this leaves in doubt go on, one
 by one, to the checked inverse that `Toeplitz.inv` has. Larger ones go one by one from the start.
@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from structops.api.lstsq import lstsq
+from structops.fft.scrambled import padded_transform
+from structops.fft.transforms import CACHE_POINTS
 from structops.jit.lanes import width
 from structops.linalg import costs
 from structops.linalg.condition import WELL_CONDITIONED, warning_limit
 from structops.linalg.toeplitz.batches import estimate_conditions, solve_many
-from structops.linalg.toeplitz.one_pass import LARGEST, solve_in_one_pass
+from structops.linalg.toeplitz.levinson import LARGEST, solve_in_one_pass
 from structops.operators.toeplitz import Toeplitz
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.support.arrays import Array, ceil_divide, safe_norms
@@ -164,3 +166,28 @@ def _eliminated(matrix: Toeplitz, y: Array) -> Array:
     outcome, _ = checked_inverse(matrix).solve_unchecked(y)
     is_answer = outcome.converged & (outcome.residuals <= _ANSWER_RESIDUAL * safe_norms(y))
     return np.where(is_answer[:, None], outcome.x, np.nan)
+
+
+def multiply_many(c: Array, r: Array, x: Array) -> Array:
+    """The matrix whose first column and row are c[i] and r[i], times each row of x[i].
+
+    The matrices need not be square.
+    """
+    count, columns, n = x.shape
+    length = c.shape[1] + n - 1
+    fourier = padded_transform((length,), x.dtype)  # What wraps around is skipped.
+    y = np.empty((count, columns, c.shape[1]), x.dtype)
+    rows_in_cache = max(1, CACHE_POINTS // length)
+
+    def multiply_items(items: slice) -> None:
+        gains = fourier.forward(np.concatenate([r[items, :0:-1], c[items]], axis=1))[:, None]
+
+        def multiply_columns(part: slice) -> None:
+            spectra = fourier.forward(x[items, part])
+            spectra *= gains
+            y[items, part] = fourier.inverse(spectra, (length,), skip=n - 1)
+
+        for_slices(multiply_columns, columns, step=rows_in_cache)
+
+    for_slices(multiply_items, count, step=max(1, rows_in_cache // columns))
+    return y

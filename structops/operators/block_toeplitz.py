@@ -11,11 +11,11 @@ from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform
 from structops.linalg import costs
-from structops.linalg.definite_blocks import largest_trace
 from structops.linalg.displacement.generators import conjugate_transpose
 from structops.linalg.krylov.preconditioners import (
     BlockCirculantPreconditioner,
-    inverses_if_definite,
+    definite_inverses,
+    largest_trace,
 )
 from structops.operators.base import Mapped, Operator
 from structops.operators.toeplitz_like import ToeplitzGram
@@ -196,7 +196,7 @@ class BlockToeplitz(Operator):
         """The inverse gain of the block circulant with this matrix in its corner, if definite."""
         if not self._hermitian:
             return None
-        return inverses_if_definite(self._gain(self.dtype)[1])
+        return definite_inverses(self._gain(self.dtype)[1])
 
     @cached
     def _least_singular_value(self) -> float:

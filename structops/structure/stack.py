@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from structops.fft.stacks import StackConvolver
+from structops.fft.boundaries import StackConvolver
 from structops.fft.stencil import Stencil
 from structops.linalg import costs
 from structops.structure.convolution import ConvolutionForm

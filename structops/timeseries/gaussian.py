@@ -12,7 +12,9 @@ from scipy.linalg import LinAlgWarning
 from structops.fft.scrambled import padded_transform
 from structops.fft.transforms import map_rows
 from structops.linalg.condition import warn_if_ill_conditioned
-from structops.support.arrays import EPS, Array, Shape, balancing_scale, real_dots
+from structops.linalg.toeplitz.definite import CholeskyFactor, IndefiniteMinor
+from structops.operators.circulant import Circulant
+from structops.support.arrays import EPS, Array, RowMap, Shape, balancing_scale, real_dots
 from structops.support.caching import cached, without_caches
 from structops.support.errors import ignoring_underflow, warn
 from structops.support.inputs import (
@@ -25,12 +27,14 @@ from structops.support.inputs import (
 )
 from structops.support.types import Integers
 from structops.timeseries.gaps import ObservedBlock, cross_covariance
-from structops.timeseries.marginals import Marginals
-from structops.timeseries.sampling import Sampler, sampler_for
+from structops.timeseries.marginals import Marginals, not_definite
 
 # A variance may fall below zero by this many rounding errors, times the condition number.
 _VARIANCE_ERROR = 1000
 _REAL = np.dtype(float)
+# A covariance that is singular to rounding gets white noise of these many eps times its norm, the
+# least that makes it definite. That is no more than the rounding errors of a product with it.
+_NOISE_FLOORS = (0, 4, 16, 64)
 
 
 class _Group(NamedTuple):
@@ -109,8 +113,8 @@ class StationaryGaussian:
         return Marginals(self._column)
 
     @cached
-    def _sampler(self) -> Sampler:
-        return sampler_for(self._column)
+    def _sampler(self) -> tuple[int, RowMap]:
+        return _sampler(self._column)
 
     @ignoring_underflow
     def logpdf(self, y: ArrayLike) -> Array | np.float64:
@@ -222,9 +226,10 @@ class StationaryGaussian:
         is_legacy = isinstance(random_state, np.random.RandomState)
         rng = random_state if is_legacy else np.random.default_rng(random_state)
         assert isinstance(rng, np.random.Generator | np.random.RandomState)
-        white = rng.standard_normal((math.prod(batch), self._sampler.inputs))
+        inputs, colour = self._sampler
+        white = rng.standard_normal((math.prod(batch), inputs))
         n = len(self._acov)
-        coloured = self._sampler.colour(white)[:, :n] if len(white) else white
+        coloured = colour(white)[:, :n] if len(white) else white
         return (coloured * self._unit).reshape(*batch, n)
 
     def _checked(self, y: ArrayLike) -> tuple[Array, Shape]:
@@ -305,3 +310,29 @@ def _autocorrelations(rows: Array) -> Array:
         return fourier.inverse(spectra, (n,))
 
     return map_rows(correlate, rows, (n,), fourier.lengths[0])
+
+
+def _sampler(c: Array) -> tuple[int, RowMap]:
+    """The length of a row of white noise, and a map that gives its start the covariance column c.
+
+    The matrix is the corner of a circulant one whose column goes on with c reversed. If the
+    circulant has a real square root, that colours the noise: this is circulant embedding.
+    Otherwise the Cholesky factor does.
+    """
+    embedding = Circulant(np.concatenate([c, c[-2:0:-1]]))
+    root = embedding.sqrt()
+    if root.dtype.kind == "f":
+        return root.shape[1], root._product
+
+    for floor in _NOISE_FLOORS:
+        raised = c.copy()
+        raised[0] += floor * EPS * embedding._norm
+        try:
+            factor = CholeskyFactor(raised)
+        except IndefiniteMinor as failure:
+            order = failure.order
+            continue
+        if not factor.matrix.stepwise:
+            warn_if_ill_conditioned(factor.matrix.condition, c.dtype)
+        return len(c), factor.colour
+    raise not_definite(order)

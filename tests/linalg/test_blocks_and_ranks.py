@@ -7,10 +7,10 @@ from reference import EPS, assert_close, random
 
 import structops as so
 from structops.fft import matrices
-from structops.linalg import definite_blocks
 from structops.linalg.displacement import bitmead_anderson
 from structops.linalg.displacement.generator_steps import eliminate
 from structops.linalg.displacement.generators import to_rows, undisplace
+from structops.linalg.krylov import preconditioners
 
 both_fields = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 
@@ -99,13 +99,13 @@ def test_errors_of_a_leading_block_are_not_magnified(kind):
 
 @pytest.mark.parametrize("p", [1, 3, 17])
 def test_definite_inverses(p):
-    count = 2 * definite_blocks.FEWEST_MATRICES + 4
+    count = 2 * preconditioners.FEWEST_MATRICES + 4
     factors = random(np.random.default_rng(p), (count, p, 2 * p), complex)
     stack = factors @ factors.conj().mT
-    inverses = definite_blocks.definite_inverses(np.moveaxis(stack, 0, -1))
+    inverses = preconditioners.definite_inverses(np.moveaxis(stack, 0, -1))
     assert_close(np.moveaxis(inverses, -1, 0), np.linalg.inv(stack), 1e-13)
     stack[-1] -= 1.01 * np.linalg.eigvalsh(stack[-1])[0] * np.eye(p)
-    assert definite_blocks.definite_inverses(np.moveaxis(stack, 0, -1)) is None
+    assert preconditioners.definite_inverses(np.moveaxis(stack, 0, -1)) is None
 
 
 def covariances(n, dtype):

@@ -12,7 +12,7 @@ from reference import EPS, assert_close, backward_error, random
 import structops as so
 from structops.fft import butterflies, scrambled
 from structops.jit import compiler, lanes
-from structops.linalg.toeplitz import levinson, one_pass, schur
+from structops.linalg.toeplitz import levinson, schur
 
 both_fields = pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 LENGTHS = [
@@ -114,7 +114,7 @@ def test_lanes_mean_what_their_numpy_versions_say():
 @pytest.mark.parametrize("hermitian", [False, True])
 @pytest.mark.parametrize("size", [2, 3, 6, 7, 64, "largest", "beyond"])
 def test_small_systems_in_one_pass(size, hermitian, dtype):
-    largest = one_pass.LARGEST // (2 if dtype == np.complex128 else 1)
+    largest = levinson.LARGEST // (2 if dtype == np.complex128 else 1)
     n = {"largest": largest, "beyond": largest + 1}.get(size, size)
     c, r, b = random(np.random.default_rng(n), (3, n), dtype)
     c, r = c / (1 + np.arange(n)), r / (1 + np.arange(n))
@@ -138,8 +138,8 @@ def test_one_pass_declines_what_it_cannot_vouch_for(c):
     ("module", "name", "first_row", "run", "products"),
     [
         (levinson, "raise_order", None, lambda A: A.inv("levinson"), 4),
-        (one_pass, "raise_order", [4, 2, 1], lambda A: so.solve(A, np.ones(3)), 6),
-        (one_pass, "raise_order", None, lambda A: so.solve(A, np.ones(3)), 8),
+        (levinson, "raise_order", [4, 2, 1], lambda A: so.solve(A, np.ones(3)), 6),
+        (levinson, "raise_order", None, lambda A: so.solve(A, np.ones(3)), 8),
         (schur, "_take_steps", [4, 2, 1], lambda A: A.inv("schur"), 2),
     ],
 )

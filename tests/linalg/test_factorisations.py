@@ -14,7 +14,6 @@ import structops as so
 from structops.fft import scrambled
 from structops.linalg.displacement import bitmead_anderson
 from structops.linalg.toeplitz import (
-    block_schur,
     block_steps,
     hermitian_schur,
     levinson,
@@ -43,8 +42,8 @@ def assert_bare_inverse(A, dense, method, tolerance=1e-13):
 def test_doubling_down_to_tiny_leaves(method, name, dtype, monkeypatch):
     monkeypatch.setattr(scrambled, "PADDED_POINTS", 0)
     monkeypatch.setattr(schur, "LEAF_STEPS", 3)
-    monkeypatch.setattr(block_schur, "LEAF_ROWS", 0)
-    monkeypatch.setattr(block_schur, "LEAF_STEPS", 2)
+    monkeypatch.setattr(schur, "LEAF_ROWS", 0)
+    monkeypatch.setattr(schur, "LEAF_BLOCKS", 2)
     monkeypatch.setattr(bitmead_anderson, "LEAF_SIZE", 4)
     for n in (5, 9, 33, 64, 65, 97, 192):
         A, dense = registry.KINDS[name].build(np.random.default_rng(n), n, dtype)

@@ -316,7 +316,7 @@ def test_samples_have_exactly_the_covariance(acov, noise, inputs):
 
     process = so.StationaryGaussian(acov, noise)
     root = process.rvs(inputs, Identity())
-    assert process._sampler.inputs == inputs
+    assert process._sampler[0] == inputs
     covariance = toeplitz(acov) + noise**2 * np.eye(len(acov))
     # A product with the Cholesky factor rounds in proportion to that factor's condition number.
     growth = np.linalg.cond(covariance) ** 0.5 if inputs == len(acov) else 1

@@ -16,7 +16,7 @@ from structops.inverse.least_squares.toeplitz import (
     SchurNormal,
 )
 from structops.inverse.least_squares.transform import FramesFiltering, TransformFiltering
-from structops.linalg.balancing import Balance
+from structops.linalg.system import Balance
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer
 from structops.solvers.run import Run

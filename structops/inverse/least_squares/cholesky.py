@@ -12,7 +12,7 @@ from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest
 from structops.linalg import costs
 from structops.linalg.banded.band import banded, probe_band
-from structops.linalg.dense import DenseCholesky
+from structops.linalg.stored import DenseCholesky
 from structops.support import memory
 from structops.support.arrays import RowMap
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.linalg.krylov.cg import ConjugateGradients
-from structops.linalg.krylov.iteration import Iteration, Observer
-from structops.linalg.krylov.lanczos import Lanczos
+from structops.linalg.krylov.iteration import Iteration, Lanczos, Observer
 from structops.linalg.system import Outcome, System
 from structops.support.arrays import Array, RowMap, norms, ratio
 from structops.support.errors import NotPositiveDefinite

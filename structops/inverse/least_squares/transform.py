@@ -6,8 +6,7 @@ from typing import Self
 from structops.fft.scrambled import PERIODIC_POINTS
 from structops.inverse.least_squares.filtering import Filtering
 from structops.inverse.least_squares.route import LeastSquaresRequest
-from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
-from structops.linalg.spectral.stacked import StackedDiagonal
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal, StackedDiagonal
 from structops.linalg.spectral.tikhonov import Filtered, tikhonov
 from structops.solvers.factorisations.diagonalising import CosineFactorisation, FourierFactorisation
 from structops.support.arrays import Array

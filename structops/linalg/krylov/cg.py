@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from structops.linalg.krylov.iteration import Iteration
-from structops.linalg.krylov.lanczos import Lanczos
+from structops.linalg.krylov.iteration import Iteration, Lanczos
 from structops.support.arrays import Array, RowMap, add_multiple, norms, real_dots
 from structops.support.errors import NotPositiveDefinite
 

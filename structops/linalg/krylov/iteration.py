@@ -9,10 +9,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
-from structops.linalg.krylov.lanczos import Lanczos
 from structops.linalg.system import TARGET, Outcome, System
-from structops.support.arrays import Array, RowMap, eps_of, norms, ratio
+from structops.support.arrays import EPS, Array, RowMap, eps_of, norms, ratio
 
 #: A method takes the iteration, the numbers of some rows and their residuals, and improves them.
 Cycle = Callable[["Iteration", Array, Array], None]
@@ -160,3 +160,36 @@ class Iteration:
         r = self.b[index] - (self.system.apply(self.x[index], self.adjoint) if len(rows) else 0)
         self.residuals[rows] = norms(r)
         return r
+
+
+class Lanczos:
+    """The step lengths alpha and the weights beta of conjugate gradients, on one row in one cycle.
+
+    In the basis of C. Lanczos (J. Res. Nat. Bur. Standards 45, 1950) the matrix is tridiagonal:
+
+        T[k, k] = 1 / alpha[k] + beta[k - 1] / alpha[k - 1], T[k, k + 1] = sqrt(beta[k]) / alpha[k].
+
+    The eigenvalues of T approach the extreme ones of the matrix from inside, as far as the
+    right-hand side has a part along them.
+    """
+
+    def __init__(self) -> None:
+        self.alphas: list[float] = []
+        self.betas: list[float] = []
+
+    def condition(self, steps: int | None = None) -> float:
+        """A lower bound on the condition number, from the first `steps` steps or from all."""
+        alphas = np.array(self.alphas[:steps])
+        if len(alphas) < 2:
+            return 1.0
+        betas = np.array(self.betas[: len(alphas) - 1])
+        diagonal = 1 / alphas
+        diagonal[1:] += betas / alphas[:-1]
+        off_diagonal = np.sqrt(np.abs(betas)) / alphas[:-1]
+        if not (np.isfinite(diagonal).all() and np.isfinite(off_diagonal).all()):
+            return 1 / EPS
+        least, most = (
+            eigvalsh_tridiagonal(diagonal, off_diagonal, select="i", select_range=(k, k))[0]
+            for k in (0, len(alphas) - 1)
+        )
+        return float(most / max(least, EPS * most))

@@ -18,13 +18,20 @@ from structops.fft.convolver import apply_gain, apply_matrix_gain
 from structops.fft.scrambled import is_quick, padded_transform, periodic_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform
-from structops.linalg.definite_blocks import definite_inverses, largest_trace
+from structops.jit.compiler import kernel
+from structops.jit.lanes import WIDTH, inverted, load, store
+from structops.jit.planes import get
 from structops.support.arrays import Array, Shape, eps_of, in_double
+from structops.support.memory import aligned_empty
 from structops.support.types import CirculantKind
 
 KINDS = get_args(CirculantKind)
 # Eigenvalues below this many eps of the largest are rounding errors.
 _NOISE = 8
+#: Fewer matrices than these are not worth loading the compiler for.
+FEWEST_MATRICES = 64
+# This many entries are copied out and eliminated together, in the fastest cache.
+_CACHE_ENTRIES = 2**10
 
 
 def tapered(stencil: Stencil, dims: Shape, kind: CirculantKind) -> Stencil:
@@ -90,21 +97,12 @@ class BlockCirculantPreconditioner:
         self.blocks = n
         self.fourier = _transform((n,), stencil.taps.dtype)
         symbol = tapered(stencil, (n,), kind).matrix_spectrum(self.fourier)
-        inverses = inverses_if_definite(symbol) if definite else None
+        inverses = definite_inverses(symbol) if definite else None
         self.gain = _inverses_without_noise(symbol, definite) if inverses is None else inverses
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
         gain = self.gain.conj().swapaxes(0, 1) if adjoint else self.gain
         return apply_matrix_gain(self.fourier, gain, x, self.blocks)
-
-
-def inverses_if_definite(symbol: Array) -> Array | None:
-    """The inverse at each frequency, quickly, if every eigenvalue is positive and above noise."""
-    inverses = definite_inverses(symbol)
-    if inverses is None:
-        return None
-    condition = largest_trace(symbol) * largest_trace(inverses)
-    return inverses if condition * _NOISE * eps_of(symbol.dtype) < 1 else None
 
 
 def _inverses_without_noise(symbol: Array, definite: bool) -> Array:
@@ -118,3 +116,64 @@ def _inverses_without_noise(symbol: Array, definite: bool) -> Array:
         v = vh.conj().mT
     inverse = (v * reciprocals(np.abs(values))[..., None, :]) @ u.conj().mT
     return np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1)))
+
+
+def definite_inverses(spectrum: Array) -> Array | None:
+    """The inverse at each frequency of a Hermitian matrix, whose entries are the first two axes.
+
+    Return None unless every eigenvalue is positive and above noise, and for the short spectra that
+    SciPy transforms. LAPACK would spend most of its time getting started on each matrix. Definite
+    ones need no pivoting, so all take the same Gauss-Jordan steps, each in a lane of a vector.
+    """
+    p = len(spectrum)
+    count = spectrum[0, 0].size
+    if count < FEWEST_MATRICES or count % WIDTH or spectrum.dtype != complex:
+        return None
+    inverses = aligned_empty(spectrum.shape)
+    run = WIDTH * max(1, _CACHE_ENTRIES // (WIDTH * p * p))
+    matrices = np.ascontiguousarray(spectrum).ravel()
+    if not _invert(matrices, inverses.ravel(), aligned_empty((p * p * run,)), p, run):
+        return None
+    condition = largest_trace(spectrum) * largest_trace(inverses)
+    return inverses if condition * _NOISE * eps_of(spectrum.dtype) < 1 else None
+
+
+def largest_trace(spectrum: Array) -> float:
+    """A bound on the eigenvalues of positive definite matrices, at most p times too high."""
+    return float(np.einsum("ii...", spectrum.real).max())
+
+
+@kernel
+def _invert(matrices: Array, inverses: Array, work: Array, p: int, run: int) -> bool:
+    """Invert the matrices, `run` at a time in `work`. Return False if a pivot is not positive."""
+    count = len(matrices) // (p * p)
+    for first in range(0, count, run):
+        size = min(run, count - first)
+        for entry in range(p * p):
+            for f in range(0, size, WIDTH):
+                store(work, entry * run + f, load(matrices, entry * count + first + f))
+
+        for k in range(p):
+            for f in range(size):
+                if not get(work, (k * p + k) * run + f).real > 0:
+                    return False
+            for f in range(0, size, WIDTH):
+                row, column = k * p * run + f, k * run + f  # Where number k of each begins
+                inverse = inverted(load(work, row + k * run))
+                for j in range(p):
+                    store(work, row + j * run, load(work, row + j * run) * inverse)
+                store(work, row + k * run, inverse)
+                for i in range(p):
+                    if i == k:
+                        continue
+                    # Column k is cleared, and takes that of the inverse in its place.
+                    factor = load(work, column + i * p * run)
+                    store(work, column + i * p * run, 0.0 * factor)
+                    for j in range(p):
+                        at = (i * p + j) * run + f
+                        store(work, at, load(work, at) - load(work, row + j * run) * factor)
+
+        for entry in range(p * p):
+            for f in range(0, size, WIDTH):
+                store(inverses, entry * count + first + f, load(work, entry * run + f))
+    return True

@@ -17,7 +17,7 @@ from structops.fft.convolver import apply_gain
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, cosine_forward, cosine_inverse
 from structops.linalg.factors import Factors, Slogdet
-from structops.support.arrays import Array, Index, Shape, by_parts, in_precision, squared
+from structops.support.arrays import Array, Index, Shape, by_parts, in_precision, ratio, squared
 from structops.support.caching import cached, without_caches
 from structops.support.types import Scalar
 
@@ -201,3 +201,34 @@ def _along_axes(matrices: list[Array], x: Array) -> Array:
     for matrix in reversed(matrices):  # Each product moves the last axis to the front.
         x = matrix @ x.reshape(-1, matrix.shape[1]).T
     return x.reshape(-1, count).T
+
+
+class StackedDiagonal(Diagonalised):
+    """Matrices A_k = V diag(h_k) V^H, one above the other.
+
+    The singular values are s = sqrt(sum |h_k|^2), and block k of U is V diag(h_k / s).
+    """
+
+    def __init__(self, blocks: list[FourierDiagonal | CosineDiagonal]) -> None:
+        #: V, with the transforms to and from it.
+        self.basis = blocks[0]
+        self.real = self.basis.real
+        self.values = np.sqrt(sum(squared(block.values) for block in blocks))
+        self._shares = np.array([ratio(block.values, self.values) for block in blocks])
+
+    def _coefficients(self, y: Array) -> Array:
+        """U^H y, in the scale of the basis."""
+        of_blocks = self.basis.analyse(y).reshape(len(y), *self._shares.shape)
+        return np.einsum("k...,rk...->r...", self._shares.conj(), of_blocks)
+
+    def filter(self, y: Array, gain: Array, adjoint: bool = False) -> Array:
+        if not adjoint:
+            return self.basis.synthesise(gain * self._coefficients(y))
+        of_blocks = (gain * self.basis.analyse(y))[:, None] * self._shares
+        return self.basis.synthesise(of_blocks.reshape(-1, *gain.shape)).reshape(len(y), -1)
+
+    def power(self, y: Array) -> Array:
+        return self.basis.power(self.basis.synthesise(self._coefficients(y)))
+
+    def total(self, values: Array) -> float:
+        return self.basis.total(values)

@@ -22,7 +22,7 @@ from structops.jit.lanes import REAL_WIDTH, conj, inverted, load, magnitude, sto
 from structops.jit.planes import get, put
 from structops.linalg.condition import LEAST_OVERLAP
 from structops.linalg.system import ACCEPTED
-from structops.linalg.toeplitz.one_pass import GREATEST_SQUARE, LEAST_SQUARE, error_scale
+from structops.linalg.toeplitz.levinson import GREATEST_SQUARE, LEAST_SQUARE, error_scale
 from structops.support.arrays import EPS, Array, ceil_divide, norms, probes
 from structops.support.memory import aligned_copy
 from structops.support.threads import for_slices

@@ -12,12 +12,12 @@ the backward pivot F differ:
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from structops.linalg.toeplitz.block_predictors import BlockPredictors, block_quotient
+from structops.linalg.toeplitz.predictors import Predictors, block_quotient
 from structops.support import progress
 from structops.support.arrays import Array
 
 
-def block_levinson(diagonals: Array) -> BlockPredictors:
+def block_levinson(diagonals: Array) -> Predictors:
     """The predictors of the matrix with blocks t[1 - n], ..., t[n - 1]."""
     n = (len(diagonals) + 1) // 2
     p = diagonals.shape[1]
@@ -41,6 +41,4 @@ def block_levinson(diagonals: Array) -> BlockPredictors:
         backward_pivot = backward_pivot - delta @ beta
         progress.current().reach(m**2, n**2)
     forward, backward = a.reshape(n, p, p), b.reshape(n, p, p)
-    return BlockPredictors(
-        forward, backward, reflection, pivots, backward_pivot, stable_pivots=False
-    )
+    return Predictors(forward, backward, reflection, pivots, backward_pivot, stable_pivots=False)

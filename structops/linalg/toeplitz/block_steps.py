@@ -15,8 +15,7 @@ from scipy.linalg import get_lapack_funcs
 from structops.jit.compiler import kernel, reciprocal, subroutine
 from structops.jit.lanes import REAL_WIDTH, load, store, width
 from structops.jit.planes import get, put
-from structops.linalg.toeplitz.block_predictors import block_quotient
-from structops.linalg.toeplitz.predictors import singular_minor
+from structops.linalg.toeplitz.predictors import block_quotient, singular_minor
 from structops.support.arrays import Array, ceil_divide
 from structops.support.memory import aligned_zeros
 

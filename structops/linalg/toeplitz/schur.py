@@ -13,15 +13,20 @@ recursion, and alpha and beta are ratios of their coefficients, so k steps depen
 of k coefficients on either side of those already zeroed. To take them: take the first half, advance
 the window by its transfer matrix, take the second half, and multiply the two transfer matrices.
 
-A Hermitian matrix takes half the work, in `hermitian_schur`. Blocks are in `block_schur`.
+A Hermitian matrix takes half the work, in `hermitian_schur`. For n blocks of p x p the time is
+O(p^3 n log n + p^2 n log^2 n). Blocks act from the right, so the arrays here are the transposes of
+those above: a window holds [t a, t zb] on the positive side, above the same on the negative side.
 """
+
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
-from structops.fft.scrambled import padded_transform
-from structops.fft.transforms import Transform
+from structops.fft.matrices import MatrixTransform
 from structops.jit.compiler import kernel, reciprocal
 from structops.jit.planes import Planes, get, join, put, split
+from structops.linalg.toeplitz.block_steps import FEWEST_COMPILED, take_block_steps
 from structops.linalg.toeplitz.hermitian_schur import hermitian_schur
 from structops.linalg.toeplitz.predictors import Predictors
 from structops.support import progress
@@ -31,6 +36,10 @@ from structops.support.memory import LINE
 # Up to this many steps are taken one by one, below which a doubling costs more than it saves
 # (benchmarks/thresholds.py).
 LEAF_STEPS = 640
+# For blocks, the same limit is this many rows.
+LEAF_ROWS = 384
+# Large blocks take up to this many steps all the same, so that half as many are still compiled.
+LEAF_BLOCKS = 2 * FEWEST_COMPILED
 
 
 def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predictors:
@@ -42,76 +51,82 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
     leaf_steps = k if stepwise else LEAF_STEPS
     if hermitian:
         return hermitian_schur(diagonals[k:], leaf_steps)
-    t = diagonals
-    window = np.array([[t[k + 1 :], t[1 : k + 1]], [t[k:-1], t[:k]]])  # From a = b = 1
-    doubling = _GeneralDoubling(diagonals, leaf_steps)
-    transfer = doubling.transfer_matrix(window, done=0)
-    a = np.append(transfer[0, 0, :k], 0) if k else transfer[0, 0]
-    a[1:] += transfer[0, 1, :k]
-    b = np.append(transfer[1, 0, 1:], 0) + transfer[1, 1]
-    return Predictors(a, b, doubling.reflection, doubling.pivots, stable_pivots=True)
+    a, b, reflection, pivots, *_ = _Doubling(diagonals[:, None, None], leaf_steps, _leaf).run()
+    pivots = pivots.ravel()
+    return Predictors(
+        a.ravel(), b.ravel(), reflection.ravel(), pivots, pivots[-1], stable_pivots=True
+    )
 
 
-class _GeneralDoubling:
-    """The recursion on 2 x 2 matrices of polynomials, whose coefficients are on the last axis.
+def block_schur(diagonals: Array) -> Predictors:
+    """The predictors of the matrix with blocks t[1 - n], ..., t[n - 1]."""
+    leaf_steps = max(LEAF_ROWS // diagonals.shape[1], LEAF_BLOCKS)
+    return _Doubling(diagonals, leaf_steps, take_block_steps).run()
 
-    A window has a row for a and one for zb, and a column for each side. The negative side is stored
-    reversed, which turns its update into the same convolution as the positive side's.
-    """
 
-    def __init__(self, diagonals: Array, leaf_steps: int) -> None:
-        n = (len(diagonals) + 1) // 2
-        self.leaf_steps = leaf_steps
-        self.reflection = np.empty_like(diagonals[: n - 1])
-        self.pivots = np.empty_like(diagonals[:n])
-        self.pivots[0] = diagonals[n - 1]
-        self._transforms: dict[int, Transform] = {}
+class _Doubling:
+    """The recursion on blocks. `leaf` takes and records up to `leaf_steps` steps one by one."""
 
-    def transfer_matrix(self, window: Array, done: int) -> Array:
+    def __init__(self, diagonals: Array, leaf_steps: int, leaf: Callable[..., Array]) -> None:
+        k = len(diagonals) // 2
+        self._diagonals, self._leaf_steps, self._leaf = diagonals, leaf_steps, leaf
+        self._reflection = np.empty_like(diagonals[:k], order="C")
+        self._pivots = np.empty_like(diagonals[k:], order="C")
+        self._pivots[0] = self._backward_pivot = diagonals[k].copy()
+        self._transform = cache(partial(MatrixTransform, dtype=diagonals.dtype))
+
+    def run(self) -> Predictors:
+        k, p, _ = self._reflection.shape
+        t = self._diagonals.transpose(1, 2, 0)
+        window = np.empty((2 * p, 2 * p, k), t.dtype)
+        window[:p, :p], window[:p, p:] = t[..., k + 1 :], t[..., k:-1]
+        window[p:, :p], window[p:, p:] = t[..., 1 : k + 1], t[..., :k]
+        transfer = self._transfer_matrix(window, done=0)
+
+        # The predictors start from [a, zb] = [I, z I].
+        a, b = transfer[:p, :p].copy(), transfer[p:, p:].copy()
+        a[..., 1:] += transfer[p:, :p, :-1]
+        b[..., :-1] += transfer[:p, p:, 1:]
+        record = self._reflection, self._pivots, self._backward_pivot
+        return Predictors(a.transpose(2, 0, 1), b.transpose(2, 0, 1), *record, stable_pivots=True)
+
+    def _transfer_matrix(self, window: Array, done: int) -> Array:
         """The transfer matrix of the steps that `window` determines, after the first `done`."""
-        k = window.shape[2]
-        if k <= self.leaf_steps:
-            progress.current().reach(done, len(self.pivots))
-            return self._leaf(window, done)
-        if k not in self._transforms:
-            self._transforms[k] = padded_transform((k,), window.dtype)
-        fourier, half = self._transforms[k], k // 2
-        length = fourier.lengths[0]
+        p, k = len(window) // 2, window.shape[2]
+        if k <= self._leaf_steps:
+            progress.current().reach(done, len(self._pivots))
+            reflection, pivots = self._reflection[done : done + k], self._pivots[done + 1 :]
+            return self._leaf(window, reflection, pivots, self._backward_pivot)
+        fourier = self._transform(k)
+        half = k // 2
 
-        # The positive side is read from its start and the reversed negative side from its end.
-        near = np.stack([window[:, 0, :half], window[:, 1, k - half :]], axis=1)
-        first = fourier.forward(self.transfer_matrix(near, done))
-        far = fourier.multiply(first, fourier.forward(window))
-        far = fourier.inverse(far, (k,), half)
-        second = fourier.forward(self.transfer_matrix(far, done + half))
-        product = fourier.multiply(second, first)
-        product = fourier.inverse(product, (min(length, k + 1),))
-        if length > k:
-            return product
-        # z^k has wrapped around. The top row has no such term, and the bottom row no constant.
-        transfer = np.zeros((2, 2, k + 1), product.dtype)
-        transfer[..., :k] = product
-        transfer[1, :, k] = fourier.wrap * product[1, :, 0]
-        transfer[1, :, 0] = 0
-        return transfer
+        # The steps use up the positive side from its start, and the negative side from its end.
+        near = np.concatenate([window[:p, :, :half], window[p:, :, k - half :]])
+        first = fourier.forward(self._transfer_matrix(near, done)[None])
+        del near
+        (far,) = fourier.middle_product(fourier.forward(window[None]), first, half, k)
+        second = fourier.forward(self._transfer_matrix(far, done + half)[None])
+        del far
+        return fourier.product(first, second)[0]
 
-    def _leaf(self, window: Array, done: int) -> Array:
-        """Take the steps of a short window one by one, and return their transfer matrix.
 
-        Each side of the window shares a *tape* with one column of the transfer matrix. The window
-        shrinks by an entry each step while the column grows by one, so a step is one loop of fixed
-        length. The bottom row stays in place, and the top row moves one to the left as it is
-        rewritten. So the stores, which bound the speed, keep the alignment of their tape.
-        """
-        k = window.shape[2]
-        length = ceil_divide(k + 2, LINE) * LINE  # One spare entry lets zeros move in at the end.
-        tapes = np.zeros((2, 2, length + LINE), window.dtype)
-        tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window
-        tapes[0, 0, k + 1] = tapes[1, 1, k] = 1
-        top, bottom = split(tapes[0].ravel()), split(tapes[1].ravel())
-        _take_steps(top, bottom, length, self.reflection[done:][:k], self.pivots[done:])
-        upper, lower = join(top).reshape(2, -1), join(bottom).reshape(2, -1)
-        return np.array([upper[:, 1 : k + 2], lower[:, : k + 1]])
+def _leaf(window: Array, reflection: Array, pivots: Array, backward_pivot: Array) -> Array:
+    """Do for numbers what `take_block_steps` does for blocks. F equals E, and goes unrecorded.
+
+    Each side of the window shares a *tape* with one column of the transfer matrix. The window
+    shrinks by an entry each step while the column grows by one, so a step is one loop of fixed
+    length. The bottom row stays in place, and the top row moves one to the left as it is
+    rewritten. So the stores, which bound the speed, keep the alignment of their tape.
+    """
+    k = window.shape[2]
+    length = ceil_divide(k + 2, LINE) * LINE  # One spare entry lets zeros move in at the end.
+    tapes = np.zeros((2, 2, length + LINE), window.dtype)
+    tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window[:, 0], window[:, 1]
+    tapes[0, 0, k + 1] = tapes[1, 1, k] = 1
+    top, bottom = split(tapes[0].ravel()), split(tapes[1].ravel())
+    _take_steps(top, bottom, length, reflection.ravel(), pivots.ravel())
+    upper, lower = join(top).reshape(2, -1), join(bottom).reshape(2, -1)
+    return np.stack([upper[:, 1 : k + 2], lower[:, : k + 1]], axis=1)
 
 
 @kernel
@@ -128,6 +143,6 @@ def _take_steps(top: Planes, bottom: Planes, length: int, reflection: Array, piv
                 put(top, m, upper - alpha * lower)
                 put(bottom, m, lower - beta * upper)
             if start == 0:
-                pivots[s + 1] = get(bottom, 0)
+                pivots[s] = get(bottom, 0)
             put(bottom, start + last, 0.0)  # This entry passes from window to column.
         reflection[s] = alpha

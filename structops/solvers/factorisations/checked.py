@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from structops.linalg.balancing import Balance
 from structops.linalg.condition import (
     LEAST_OVERLAP,
     SINGULAR,
@@ -25,7 +24,7 @@ from structops.linalg.condition import (
 from structops.linalg.factors import Factors, NanFactors, ScaledFactors, Slogdet
 from structops.linalg.probing import unit
 from structops.linalg.refinement import refine
-from structops.linalg.system import Outcome, System
+from structops.linalg.system import Balance, Outcome, System
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.solvers.factorisations.schemes import WITH_GMRES, Purpose, Scheme, schemes_in_order
 from structops.solvers.fallback import TIME_LIMIT, Failure, Findings, candidates, first_success

@@ -8,9 +8,8 @@ import scipy.sparse
 
 from structops.linalg import costs
 from structops.linalg.banded.band import banded
-from structops.linalg.dense import DenseLU
 from structops.linalg.factors import Factors
-from structops.linalg.sparse import SparseLU
+from structops.linalg.stored import DenseLU, SparseLU
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.declarations import Structured
 from structops.structure.forms import BandForm

@@ -12,7 +12,6 @@ import scipy.sparse
 
 from structops.linalg import costs
 from structops.linalg.banded.band import BandedLU
-from structops.linalg.dense import DenseLU
 from structops.linalg.entrywise import (
     Entries,
     EntrywiseInverse,
@@ -21,7 +20,7 @@ from structops.linalg.entrywise import (
     stored_entries,
 )
 from structops.linalg.factors import Factors
-from structops.linalg.sparse import SparseLU
+from structops.linalg.stored import DenseLU, SparseLU
 from structops.linalg.woodbury import DiagonalFactors, WoodburyFactors, expand, project
 from structops.solvers.factorisations.elimination import Banded, Dense, Sparse
 from structops.solvers.factorisations.factorisation import DerivedFactorisation, Factorisation

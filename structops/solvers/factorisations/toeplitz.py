@@ -9,11 +9,9 @@ from structops.linalg.factors import Factors
 from structops.linalg.pivoting.hierarchical import BYTES_PER_ENTRY, hierarchical
 from structops.linalg.pivoting.pivoted import pivoted
 from structops.linalg.toeplitz.block_levinson import block_levinson
-from structops.linalg.toeplitz.block_predictors import BlockPredictors, block_toeplitz_inverse
-from structops.linalg.toeplitz.block_schur import block_schur
 from structops.linalg.toeplitz.levinson import levinson
-from structops.linalg.toeplitz.predictors import Predictors, ToeplitzInverse
-from structops.linalg.toeplitz.schur import schur
+from structops.linalg.toeplitz.predictors import Predictors, ToeplitzInverse, block_toeplitz_inverse
+from structops.linalg.toeplitz.schur import block_schur, schur
 from structops.linalg.toeplitz.triangular import TriangularInverse
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.declarations import Structured
@@ -41,7 +39,7 @@ class Recursion(Factorisation):
     block_cost: costs.Cost
     #: The recursion on the diagonals, given whether they are Hermitian, and its form for blocks.
     predictors: Callable[[Array, bool], Predictors]
-    block_predictors: Callable[[Array], BlockPredictors]
+    block_predictors: Callable[[Array], Predictors]
 
     def __init__(self, form: ToeplitzForm) -> None:
         self.form = form

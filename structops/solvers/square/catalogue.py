@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from structops.linalg.toeplitz.one_pass import LARGEST, solve_in_one_pass
+from structops.linalg.toeplitz.levinson import LARGEST, solve_in_one_pass
 from structops.solvers.factorisations.toeplitz import Levinson
 from structops.solvers.planner import Planner
 from structops.solvers.run import Run

@@ -11,7 +11,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from structops.linalg.balancing import Balance
 from structops.linalg.condition import (
     LEAST_OVERLAP,
     SINGULAR,
@@ -23,7 +22,7 @@ from structops.linalg.krylov.cg import ConjugateGradients
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Cycle, Iteration
 from structops.linalg.probing import RowProduct, unit
-from structops.linalg.system import Outcome, System
+from structops.linalg.system import Balance, Outcome, System
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.solvers.factorisations.checked import ENTRYWISE_TIME
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
