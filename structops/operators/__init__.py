@@ -1,1 +1,4 @@
-"""The base operator with its algebra, then one structure a file."""
+"""The base operator with its algebra, the lazy operators, and the structures."""
+
+# Importing these fills in `base.lazy`.
+from structops.operators import composite, derived, foreign  # noqa: F401

@@ -4,16 +4,38 @@ What comes back depends on the operand, which may be any library's, so it is typ
 
 An expression with an operator of PyLops in it is an operator of ours, whose structure the solvers
 can use. It also answers to the rest of PyLops' interface, as it would with PyLops on the left.
+PyLops is recognised without being imported.
 """
 
 import sys
+from numbers import Number
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
-from structops.operators import foreign
-from structops.operators.invertible import Invertible
+from structops.operators.interface import Interface
 from structops.support.inputs import as_floating, as_scalar
+
+
+def is_pylops(value: object, *names: str) -> bool:
+    """Whether `value` is a PyLops operator or, given `names`, one of exactly those classes."""
+    base = getattr(sys.modules.get("pylops"), "LinearOperator", None)
+    if base is None or not isinstance(value, base):
+        return False
+    kind = type(value)
+    return not names or (kind.__name__ in names and kind.__module__.startswith("pylops."))
+
+
+def is_operator(value: object) -> bool:
+    return isinstance(value, LinearOperator) or scipy.sparse.issparse(value) or is_pylops(value)
+
+
+def is_scalar(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0
+    return isinstance(value, Number | np.bool_)
 
 
 class _PyLopsMethod:
@@ -33,7 +55,7 @@ class _PyLopsMethod:
         return getattr(_in_pylops(operator), self._name)
 
 
-class Arithmetic(Invertible):
+class Arithmetic(Interface):
     """Python's operators, on top of a subclass's `_sum_of`, `_product_of` and `_power`."""
 
     _contains_pylops = False
@@ -61,9 +83,9 @@ class Arithmetic(Invertible):
         """The product with an array, an operator, a sparse matrix or a number."""
         if type(x) is np.ndarray and x.ndim:  # The common case, where microseconds count
             return self._times_array(x)
-        if foreign.is_scalar(x):
+        if is_scalar(x):
             return _inheriting(self._scaled(as_scalar(x, "a factor")), self)
-        if not foreign.is_operator(x):
+        if not is_operator(x):
             return self._times_array(x)
         if _needs_pylops(self, x):
             return _in_pylops(self) @ _in_pylops(x)
@@ -71,9 +93,9 @@ class Arithmetic(Invertible):
 
     def rdot(self, x: Any) -> Any:
         """The product ``x @ self`` with an array, an operator, a sparse matrix or a number."""
-        if foreign.is_scalar(x):
+        if is_scalar(x):
             return self.dot(x)
-        if not foreign.is_operator(x):
+        if not is_operator(x):
             return self._along(as_floating(x, "x").conj(), axis=-1, adjoint=True).conj()
         if _needs_pylops(self, x):
             return _in_pylops(x) @ _in_pylops(self)
@@ -103,7 +125,7 @@ class Arithmetic(Invertible):
         return self.rdot(_not_scalar(x))
 
     def __truediv__(self, divisor: Any) -> Any:
-        if self._contains_pylops and not foreign.is_scalar(divisor):
+        if self._contains_pylops and not is_scalar(divisor):
             return self.div(divisor)  # PyLops solves for x.
         return self.dot(1 / as_scalar(divisor, "the divisor of an operator"))
 
@@ -111,9 +133,9 @@ class Arithmetic(Invertible):
         return self.dot(-1)
 
     def __add__(self, other: Any) -> Any:
-        if foreign.is_scalar(other) and other == 0:  # The built-in `sum` starts with this.
+        if is_scalar(other) and other == 0:  # The built-in `sum` starts with this.
             return self
-        if not (foreign.is_operator(other) or np.ndim(other) == 2):
+        if not (is_operator(other) or np.ndim(other) == 2):
             return NotImplemented
         if _needs_pylops(self, other):
             return _in_pylops(self) + _in_pylops(other)
@@ -122,7 +144,7 @@ class Arithmetic(Invertible):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
-        if foreign.is_operator(other):
+        if is_operator(other):
             return self.__add__(other * -1)
         return self.__add__(-1.0 * np.asarray(other))  # A float, as unsigned integers would wrap.
 
@@ -131,13 +153,13 @@ class Arithmetic(Invertible):
 
     def __pow__(self, exponent: Any) -> Any:
         self._require_square("a power")
-        if not foreign.is_scalar(exponent) or exponent != int(exponent.real):
+        if not is_scalar(exponent) or exponent != int(exponent.real):
             raise ValueError(f"the exponent must be an integer; got {exponent!r}")
         return _inheriting(self._power(int(exponent.real)), self)
 
 
 def _not_scalar(x: Any) -> Any:
-    if type(x) is not np.ndarray and foreign.is_scalar(x):
+    if type(x) is not np.ndarray and is_scalar(x):
         raise ValueError("@ does not take a number; use *")
     return x
 
@@ -157,7 +179,7 @@ def _inheriting(result: Any, *operands: Any) -> Any:
 def _has_pylops_methods(operand: object) -> bool:
     if isinstance(operand, Arithmetic):
         return operand._contains_pylops
-    return foreign.is_pylops(operand)
+    return is_pylops(operand)
 
 
 def _needs_pylops(a: object, b: object) -> bool:

@@ -3,12 +3,9 @@
 Each operation first asks its operands for a result of their own structure. Where there is none it
 builds a lazy operator, never one of SciPy's wrappers, which would lose `dims`, the fast inverse and
 the place in PyLops.
-
-A lazy operator is itself an `Operator`, so the classes at the end of this file must be beside it.
-Those add only their algebra; their products and declarations come from files of their own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
@@ -17,26 +14,38 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from structops.linalg.condition import warn_if_ill_conditioned, warn_of_singularity
+from structops.linalg.factors import Slogdet
 from structops.linalg.krylov.preconditioners import KINDS, CirculantPreconditioner
 from structops.linalg.probing import RowProduct
 from structops.operators.arithmetic import Arithmetic
-from structops.operators.composite import ProductOf, SumOf
-from structops.operators.derived import AdjointOf, GramOf, InverseOf
 from structops.operators.diagonals import diagonal_of
-from structops.operators.foreign import Adapter
-from structops.operators.indexing import (
-    Selection,
-    SubmatrixOf,
-    as_slice,
-    convolution_entry,
-    selections,
-)
+from structops.operators.indexing import Selection, convolution_entry, selections
+from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.schemes import Purpose
 from structops.support.arrays import Array, Shape
 from structops.support.errors import SingularMatrixError, check_option, ignoring_underflow
 from structops.support.inputs import as_weights
 from structops.support.types import CirculantKind, MatrixLike, Scalar
+
+
+class LazyConstructors:
+    """How `Operator` builds its lazy subclasses, whose files import this one and fill these in."""
+
+    # From composite.py
+    combination: Callable[[tuple[tuple[Scalar, "Operator"], ...]], "Operator"]
+    sum: Callable[["Operator", "Operator"], "Operator"]
+    product: Callable[["Operator", "Operator"], "Operator"]
+    # From derived.py
+    adjoint: Callable[["Operator"], "Operator"]
+    submatrix: Callable[["Operator", Selection, Selection], "Operator"]
+    gram: Callable[["Operator", Array | None], "Operator"]
+    inverse: Callable[..., "Operator"]
+    # From foreign.py
+    foreign: Callable[[Any, str], "Operator"]
+
+
+lazy = LazyConstructors()
 
 
 class Operator(Arithmetic):
@@ -130,12 +139,59 @@ class Operator(Arithmetic):
             warn_of_singularity(error)
         return self._inverse(checked, purpose)
 
-    def _inverse(self, checked: CheckedInverse, purpose: Purpose) -> "Inverse":
+    def _inverse(self, checked: CheckedInverse, purpose: Purpose) -> "Operator":
         key = checked.choice, purpose
         if key not in self._kept:
-            kind = Inverse if purpose == "unchecked" else self._plain()._inverse_class()
+            kind = lazy.inverse if purpose == "unchecked" else self._plain()._inverse_class()
             self._kept.setdefault(key, kind(self._detached(), checked, purpose, adjoint=False))
-        return cast(Inverse, self._kept[key])
+        return cast(Operator, self._kept[key])
+
+    def _direct_inverse(self, method: str, purpose: str) -> CheckedInverse:
+        """The checked inverse, unless "auto" would have nothing but the dense matrix to go on."""
+        if not (isinstance(method, str) and method == "auto"):
+            check_option(method, "method", ("auto", "direct", *factorisation_names()))
+        if purpose == "slogdet":
+            self._require_square(purpose, advice="A.gram() is square, and has a determinant")
+        else:
+            self._require_square(purpose)
+        inverse = checked_inverse(self, method)
+        if inverse.choice == "auto" and not inverse.is_structured:
+            iterate = "" if purpose == "slogdet" else "solve(A, b), which iterates, or "
+            raise NotImplementedError(
+                f"{self!r} has no fast direct factorisation; use {iterate}"
+                f"{purpose}(method='dense') if the matrix is small"
+            )
+        return inverse
+
+    @ignoring_underflow
+    def slogdet(self, method: str = "auto") -> Slogdet:
+        """The sign and the logarithm of the determinant, as from `numpy.linalg.slogdet`.
+
+        The result comes from the factorisation of `inv`, unless that is not accurate enough: then
+        one with pivoting runs. A singular matrix gives ``(0, -inf)``, and an ill-conditioned one
+        a `scipy.linalg.LinAlgWarning`.
+
+        Parameters
+        ----------
+        method : str
+            As for `inv`.
+
+        Examples
+        --------
+        >>> from structops import Toeplitz
+        >>> sign, logabsdet = Toeplitz([2, 1, 0]).slogdet()
+        >>> print(sign, np.exp(logabsdet).round(12))
+        1.0 4.0
+        """
+        sign, logabsdet = self._slogdet(method)
+        if self.dtype.kind != "c":
+            sign = np.sign(np.real(sign))
+        real_type = np.finfo(self.dtype).dtype.type
+        return Slogdet(self.dtype.type(sign), real_type(logabsdet))
+
+    def _slogdet(self, method: str) -> Slogdet:
+        """The sign and the logarithm of the determinant, in double precision."""
+        return self._direct_inverse(method, "slogdet").slogdet(self._is_normal)
 
     @ignoring_underflow
     def gram(self, weights: ArrayLike | None = None) -> "Operator":
@@ -158,7 +214,7 @@ class Operator(Arithmetic):
         flat = None
         if weights is not None:
             flat = as_weights(weights, self.dimsd).astype(np.finfo(self.dtype).dtype).ravel()
-        return self._plain()._gram(flat) if min(self.shape) else Gram(self, flat)
+        return self._plain()._gram(flat) if min(self.shape) else lazy.gram(self, flat)
 
     @ignoring_underflow
     def preconditioner(self, kind: CirculantKind = "chan") -> "Operator":
@@ -266,7 +322,7 @@ class Operator(Arithmetic):
                 return self
             if closed := self._submatrix(rows, columns):
                 return closed
-        return Submatrix(self, rows, columns)
+        return lazy.submatrix(self, rows, columns)
 
     def _only_line(self) -> Array:
         """The entries of a matrix with one row or one column."""
@@ -298,6 +354,10 @@ class Operator(Arithmetic):
     def _plus(self, other: "Operator") -> "Operator | None":
         return None
 
+    def _multiple_of_identity(self) -> Scalar | None:
+        """The number s, if this is another library's s I. Added to a structure, it is a shift."""
+        return None
+
     def _times(self, other: "Operator") -> "Operator | None":
         """The product ``self @ other``, if it keeps a structure."""
         return None
@@ -310,23 +370,23 @@ class Operator(Arithmetic):
         """``self[rows, columns]``, for ranges that are not empty."""
         return None
 
-    def _inverse_class(self) -> "type[Inverse]":
-        return Inverse
+    def _inverse_class(self) -> Callable[..., "Operator"]:
+        return lazy.inverse
 
     def _shifted(self, scalar: Scalar) -> "Operator | None":
         return None
 
     def _scaled(self, scalar: Scalar) -> "Operator":
-        return Sum(((scalar, self),))
+        return lazy.combination(((scalar, self),))
 
     def _adjoint(self) -> "Operator":
-        return Adjoint(self)
+        return lazy.adjoint(self)
 
     def _conjugate(self) -> "Operator":
         return Mapped(partial(_conjugated, self), self.dtype, self.dims, self.dimsd)
 
     def _gram(self, weights: Array | None) -> "Operator":
-        return Gram(self, weights)
+        return lazy.gram(self, weights)
 
     def _preconditioner(self, kind: CirculantKind) -> "Operator | None":
         stencil = self._nearest_stencil()
@@ -349,9 +409,13 @@ class Operator(Arithmetic):
         left, right = _operand(a), _operand(b)
         if left.shape != right.shape:
             raise ValueError(f"cannot add operators of shapes {left.shape} and {right.shape}")
-        if min(left.shape) and (closed := _closed_sum(left, right) or _closed_sum(right, left)):
+        if min(left.shape) and (closed := left._closed_sum(right) or right._closed_sum(left)):
             return closed
-        return Sum(Sum.terms_of(left) + Sum.terms_of(right), parts=(left, right))
+        return lazy.sum(left, right)
+
+    def _closed_sum(self, other: "Operator") -> "Operator | None":
+        scalar = other._multiple_of_identity()
+        return self._plus(other) if scalar is None else self._shifted(scalar)
 
     @staticmethod
     def _product_of(a: MatrixLike, b: MatrixLike) -> "Operator":
@@ -360,7 +424,7 @@ class Operator(Arithmetic):
             raise ValueError(f"cannot multiply operators of shapes {left.shape} and {right.shape}")
         if min(left.shape + right.shape) and (closed := left._times(right) or right._after(left)):
             return closed
-        return Product(Product.factors_of(left) + Product.factors_of(right), parts=(left, right))
+        return lazy.product(left, right)
 
     def _power(self, exponent: int) -> "Operator":
         if exponent < 0:
@@ -374,17 +438,11 @@ class Operator(Arithmetic):
 
 
 def as_operator(value: MatrixLike, name: str) -> Operator:
-    return value if isinstance(value, Operator) else Foreign(value, name)
+    return value if isinstance(value, Operator) else lazy.foreign(value, name)
 
 
 def _operand(value: MatrixLike) -> Operator:
     return as_operator(value, "the operand")._plain()
-
-
-def _closed_sum(first: Operator, second: Operator) -> Operator | None:
-    """The sum in the structure of `first`, if it has that structure."""
-    scalar = second._multiple_of_identity() if isinstance(second, Foreign) else None
-    return first._plus(second) if scalar is None else first._shifted(scalar)
 
 
 def _copied(x: Array, adjoint: bool) -> Array:
@@ -404,86 +462,3 @@ class Mapped(Operator):
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         return self._map(x, adjoint)
-
-
-class Sum(SumOf, Operator):
-    _terms: tuple[tuple[Scalar, Operator], ...]
-
-    @staticmethod
-    def terms_of(a: Operator) -> tuple[tuple[Scalar, Operator], ...]:
-        return a._terms if isinstance(a, Sum) else ((1, a),)
-
-    def _scaled(self, scalar: Scalar) -> Operator:
-        return Sum(tuple((scalar * own, term) for own, term in self._terms))
-
-    def _gram(self, weights: Array | None) -> Operator:
-        if len(self._terms) > 1:
-            return Gram(self, weights)
-        scalar, term = self._terms[0]
-        return term._gram(weights)._scaled(abs(scalar) ** 2)
-
-
-class Product(ProductOf, Operator):
-    _factors: tuple[Operator, ...]
-
-    @staticmethod
-    def factors_of(a: Operator) -> tuple[Operator, ...]:
-        return a._factors if isinstance(a, Product) else (a,)
-
-
-class Adjoint(AdjointOf, Operator):
-    _parent: Operator
-
-    def _adjoint(self) -> Operator:
-        return self._parent
-
-    def _conjugate(self) -> Operator:
-        return self._parent._conjugate()._adjoint()
-
-    def _scaled(self, scalar: Scalar) -> Operator:
-        return self._parent._scaled(scalar.conjugate())._adjoint()
-
-
-class Submatrix(SubmatrixOf, Operator):
-    pass
-
-
-class Gram(GramOf, Operator):
-    def _adjoint(self) -> Operator:
-        return self
-
-
-class Inverse(InverseOf, Operator):
-    """The inverse of an operator, as `Operator.inv` returns it."""
-
-    _parent: Operator
-
-    def inv(
-        self,
-        method: str = "auto",
-        *,
-        refine: bool = True,
-        singular: Literal["raise", "warn"] = "raise",
-    ) -> Operator:
-        """The operator that this is the inverse of."""
-        return self._parent.H if self._is_adjoint else self._parent
-
-    def _adjoint(self) -> Operator:
-        return type(self)(self._parent, self._checked, self._purpose, not self._is_adjoint)
-
-    def _preconditioner(self, kind: CirculantKind) -> Operator:
-        return self.inv()
-
-
-class Foreign(Adapter, Operator):
-    def _submatrix(self, rows: range, columns: range) -> Operator | None:
-        if not self._is_matrix:
-            return None
-        return Foreign(self._source[as_slice(rows), as_slice(columns)], "A")
-
-    def _scaled(self, scalar: Scalar) -> Operator:
-        if self._is_matrix:
-            return Foreign(self._source.astype(np.result_type(self.dtype, scalar)) * scalar, "A")
-        scaled = super()._scaled(scalar)
-        scaled.clinear = self.clinear
-        return scaled

@@ -10,7 +10,8 @@ from structops.fft.convolver import DENSE_ENTRIES, DenseConvolver, Spectral, den
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import dft
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
-from structops.operators.base import Inverse, Operator
+from structops.operators.base import Operator
+from structops.operators.derived import Inverse
 from structops.operators.stationary import Diagonalisable
 from structops.operators.toeplitz import Toeplitz
 from structops.support.arrays import Array, RowMap, Shape, eps_of, in_double, in_precision

@@ -1,4 +1,4 @@
-"""Lazy sums and products of operators: how they multiply, and what they know."""
+"""Lazy sums and products of operators."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from scipy.sparse import csr_array, diags_array
 from structops.fft.stencil import Stencil
 from structops.linalg.displacement.generators import Generators
 from structops.linalg.spectral.diagonalised import Diagonalised
+from structops.operators.base import Operator, lazy
 from structops.operators.diagonals import diagonal_of, generated_diagonal, generators_of_all
-from structops.operators.invertible import Invertible
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import LowRankForm, RearrangedForm, Structured
 from structops.structure.forms import (
@@ -24,7 +24,7 @@ from structops.structure.forms import (
     grids,
 )
 from structops.structure.toeplitz import ToeplitzForm
-from structops.support.arrays import Array, Shape
+from structops.support.arrays import Array
 from structops.support.types import Scalar
 
 # Sums and products are kept flat, so only their alternation nests. Each level takes stack frames.
@@ -35,86 +35,12 @@ _LONG_SUM = 256
 _MOST_MODULATED_TERMS = 32
 
 
-class PossibleMultiple(Structured):
-    """An operator that may be a scalar times another, and then takes its forms from that one."""
-
-    #: The other operator. If there is none, it is one that declares no form.
-    _unscaled = Structured()
-    _scalar: Scalar = 1
-
-    def _as_convolution(self) -> ConvolutionForm | None:
-        form = self._unscaled._as_convolution()
-        return None if form is None else form.with_stencil(form.stencil.times(self._scalar))
-
-    def _as_toeplitz(self) -> ToeplitzForm | None:
-        form = self._unscaled._as_toeplitz()
-        if form is None:
-            return None
-        return ToeplitzForm(form.stencil.times(self._scalar), form.rows, form.columns)
-
-    def _as_diagonalised(self) -> DiagonalForm | None:
-        if self._as_convolution():
-            return super()._as_diagonalised()
-        form = self._unscaled._as_diagonalised()
-        if form is None or self.dtype.kind != self._unscaled.dtype.kind:  # A real transform
-            return None
-        return form._replace(decompose=self._times_lazily(form.decompose, Diagonalised.times))
-
-    def _as_banded(self) -> BandForm | None:
-        form = self._unscaled._as_banded()
-        if form is None or self._as_convolution():
-            return super()._as_banded()
-        return form._replace(
-            entries=self._times_lazily(form.entries, np.multiply),
-            hermitian=form.hermitian and not self._scalar.imag,
-        )
-
-    def _as_displacement(self) -> DisplacementForm | None:
-        form = self._unscaled._as_displacement()
-        if form is None:
-            return None
-        return form._replace(generators=self._times_lazily(form.generators, scaled_generators))
-
-    def _as_low_rank_update(self) -> LowRankForm | None:
-        form = self._unscaled._as_low_rank_update()
-        if form is None:
-            return None
-        factors = self._times_lazily(form.factors, _scaled_factors)
-        return LowRankForm(form.base._scaled(self._scalar), form.rank, factors)
-
-    def _as_rearranged(self, whole_items: bool = False) -> RearrangedForm | None:
-        form = self._unscaled._as_rearranged(whole_items)
-        return None if form is None else form._replace(core=form.core._scaled(self._scalar))
-
-    def _times_lazily(
-        self, compute: Callable[[], Any], scale: Callable[[Any, Scalar], Any]
-    ) -> Callable[[], Any]:
-        """A function that gives scale(compute(), scalar). Unlike a lambda, it can be pickled."""
-        return partial(_scaled_result, compute, scale, self._scalar)
-
-
-def _scaled_result(compute: Callable[[], Any], scale: Callable[..., Any], scalar: Scalar) -> Any:
-    return scale(compute(), scalar)
-
-
-def _scaled_factors(factors: tuple[Array, Array], scalar: Scalar) -> tuple[Array, Array]:
-    U, V = factors
-    U = U * scalar
-    return U, V.astype(U.dtype, copy=False)
-
-
-def scaled_generators(generators: Generators, scalar: Scalar) -> Generators:
-    """The generators of a multiple of the matrix."""
-    G, H = generators.rows()
-    return Generators.from_rows(np.multiply(G, scalar), H, generators.block)
-
-
-class Composite(Invertible):
+class Composite(Operator):
     """An operator that is made of several others."""
 
     _converges_quickly = False
 
-    def _set_depth(self, parts: tuple[Invertible, ...]) -> None:
+    def _set_depth(self, parts: tuple[Operator, ...]) -> None:
         # A part of the same class is merged into this one, and adds no level.
         self._depth = max(part._depth + (0 if type(part) is type(self) else 1) for part in parts)
         if self._depth > MAX_DEPTH:
@@ -125,29 +51,38 @@ class Composite(Invertible):
             )
 
 
-class SumOf(Composite, PossibleMultiple):
+class Sum(Composite):
     """A linear combination, given as pairs of a scalar and an operator.
 
     `parts`, if given, are partial sums of it. Its type and shapes are read from them, so that
     adding one more term does not take a pass over all the others.
     """
 
+    #: The term, if there is only one. Otherwise an operator that declares no form.
+    _unscaled = Structured()
+    _scalar: Scalar = 1
+
     def __init__(
-        self, terms: tuple[tuple[Scalar, Invertible], ...], parts: tuple[Invertible, ...] = ()
+        self, terms: tuple[tuple[Scalar, Operator], ...], parts: tuple[Operator, ...] = ()
     ) -> None:
         scalars = [] if parts else [scalar for scalar, _ in terms]
         parts = parts or tuple(term for _, term in terms)
         dtype = reduce(np.promote_types, (part.dtype for part in parts))
         super().__init__(
             reduce(np.result_type, scalars, dtype),
-            dims=_with_most_axes([part.dims for part in parts]),
-            dimsd=_with_most_axes([part.dimsd for part in parts]),
+            dims=max((part.dims for part in parts), key=len),
+            dimsd=max((part.dimsd for part in parts), key=len),
         )
         self._terms = terms
         self._set_depth(parts)
         if len(terms) == 1:
             self._scalar, self._unscaled = terms[0]
             self._gram_error = self._unscaled._gram_error
+
+    @classmethod
+    def of(cls, *parts: Operator) -> "Sum":
+        terms = (part._terms if isinstance(part, Sum) else ((1, part),) for part in parts)
+        return cls(sum(terms, ()), parts)
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         total = None
@@ -176,7 +111,7 @@ class SumOf(Composite, PossibleMultiple):
         if found is None:
             return None
         scalars = (scalar for scalar, _ in self._terms)
-        return reduce(Generators.plus, map(scaled_generators, found, scalars))
+        return reduce(Generators.plus, map(_scaled_generators, found, scalars))
 
     def _nearest_stencil(self) -> Stencil | None:
         total = None
@@ -209,14 +144,73 @@ class SumOf(Composite, PossibleMultiple):
     def _has_adjoint(self) -> bool:
         return all(term._has_adjoint for _, term in self._terms)
 
+    def _scaled(self, scalar: Scalar) -> Operator:
+        return Sum(tuple((scalar * own, term) for own, term in self._terms))
 
-class ProductOf(Composite):
-    """A product of `factors`. It is also that of two `parts`, which give its type and shapes."""
+    def _gram(self, weights: Array | None) -> Operator:
+        if len(self._terms) > 1:
+            return super()._gram(weights)
+        scalar, term = self._terms[0]
+        return term._gram(weights)._scaled(abs(scalar) ** 2)
 
-    def __init__(
-        self, factors: tuple[Invertible, ...], parts: tuple[Invertible, Invertible]
-    ) -> None:
-        left, right = parts
+    # A multiple has every form that its one term has. The solvers rescale and widen operators, so a
+    # structure would otherwise lose its fast routes in single precision and at extreme scales.
+
+    def _as_convolution(self) -> ConvolutionForm | None:
+        form = self._unscaled._as_convolution()
+        return None if form is None else form.with_stencil(form.stencil.times(self._scalar))
+
+    def _as_toeplitz(self) -> ToeplitzForm | None:
+        form = self._unscaled._as_toeplitz()
+        if form is None:
+            return None
+        return ToeplitzForm(form.stencil.times(self._scalar), form.rows, form.columns)
+
+    def _as_diagonalised(self) -> DiagonalForm | None:
+        if self._as_convolution():
+            return super()._as_diagonalised()
+        form = self._unscaled._as_diagonalised()
+        if form is None or self.dtype.kind != self._unscaled.dtype.kind:  # A real transform
+            return None
+        return form._replace(decompose=self._times_lazily(form.decompose, Diagonalised.times))
+
+    def _as_banded(self) -> BandForm | None:
+        form = self._unscaled._as_banded()
+        if form is None or self._as_convolution():
+            return super()._as_banded()
+        return form._replace(
+            entries=self._times_lazily(form.entries, np.multiply),
+            hermitian=form.hermitian and not self._scalar.imag,
+        )
+
+    def _as_displacement(self) -> DisplacementForm | None:
+        form = self._unscaled._as_displacement()
+        if form is None:
+            return None
+        return form._replace(generators=self._times_lazily(form.generators, _scaled_generators))
+
+    def _as_low_rank_update(self) -> LowRankForm | None:
+        form = self._unscaled._as_low_rank_update()
+        if form is None:
+            return None
+        factors = self._times_lazily(form.factors, _scaled_factors)
+        return LowRankForm(form.base._scaled(self._scalar), form.rank, factors)
+
+    def _as_rearranged(self, whole_items: bool = False) -> RearrangedForm | None:
+        form = self._unscaled._as_rearranged(whole_items)
+        return None if form is None else form._replace(core=form.core._scaled(self._scalar))
+
+    def _times_lazily(
+        self, compute: Callable[[], Any], scale: Callable[[Any, Scalar], Any]
+    ) -> Callable[[], Any]:
+        """A function that gives scale(compute(), scalar). Unlike a lambda, it can be pickled."""
+        return partial(_scaled_result, compute, scale, self._scalar)
+
+
+class Product(Composite):
+    """The product of two operators, kept as one flat sequence of factors."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
         # A square part that acts on flat vectors passes on the array shape of the other.
         dims = right.dims
         dimsd = left.dimsd
@@ -225,8 +219,8 @@ class ProductOf(Composite):
         if left.shape[0] == left.shape[1] and len(dimsd) == 1:
             dimsd = right.dimsd
         super().__init__(np.promote_types(left.dtype, right.dtype), dims, dimsd)
-        self._factors = factors
-        self._set_depth(parts)
+        self._factors = _factors_of(left) + _factors_of(right)
+        self._set_depth((left, right))
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         for factor in self._factors if adjoint else reversed(self._factors):
@@ -292,19 +286,38 @@ class ProductOf(Composite):
         return all(factor._has_adjoint for factor in self._factors)
 
 
-def _is_diagonal(factor: Invertible) -> bool:
+def _scaled_result(compute: Callable[[], Any], scale: Callable[..., Any], scalar: Scalar) -> Any:
+    return scale(compute(), scalar)
+
+
+def _scaled_factors(factors: tuple[Array, Array], scalar: Scalar) -> tuple[Array, Array]:
+    U, V = factors
+    U = U * scalar
+    return U, V.astype(U.dtype, copy=False)
+
+
+def _scaled_generators(generators: Generators, scalar: Scalar) -> Generators:
+    G, H = generators.rows()
+    return Generators.from_rows(np.multiply(G, scalar), H, generators.block)
+
+
+def _factors_of(A: Operator) -> tuple[Operator, ...]:
+    return A._factors if isinstance(A, Product) else (A,)
+
+
+def _is_diagonal(factor: Operator) -> bool:
     stored = factor._as_stored()
     if isinstance(stored, csr_array) and factor.shape[0] == factor.shape[1]:
         return np.count_nonzero(stored.data) == np.count_nonzero(stored.diagonal())
     return stored is not None and stored.ndim == 1
 
 
-def _generators_of_product(factors: list[Invertible]) -> Generators | None:
+def _generators_of_product(factors: list[Operator]) -> Generators | None:
     found = generators_of_all(factors)
     return None if found is None else reduce(Generators.times, found)
 
 
-def _entries_to_multiply(factor: Invertible) -> tuple[Array | csr_array, Array | csr_array]:
+def _entries_to_multiply(factor: Operator) -> tuple[Array | csr_array, Array | csr_array]:
     """A factor's entries and their sizes. Sparse ones stay so, which spares two dense products."""
     stored = factor._as_stored()
     if stored is not None and stored.ndim == 1:
@@ -315,5 +328,6 @@ def _entries_to_multiply(factor: Invertible) -> tuple[Array | csr_array, Array |
     return matrix, abs(matrix)
 
 
-def _with_most_axes(shapes: list[Shape]) -> Shape:
-    return max(shapes, key=len)
+lazy.combination = Sum
+lazy.sum = Sum.of
+lazy.product = Product

@@ -1,4 +1,6 @@
-"""The lazy adjoint, Gram matrix and inverse: how they multiply, and what they know."""
+"""Lazy operators made from one other: adjoint, submatrix, Gram matrix and inverse."""
+
+from typing import Literal
 
 import numpy as np
 
@@ -7,8 +9,9 @@ from structops.fft.stencil import Stencil
 from structops.linalg.condition import warn_if_ill_conditioned, warn_if_inexact
 from structops.linalg.displacement.generators import Generators
 from structops.linalg.factors import Slogdet
+from structops.operators.base import Operator, lazy
 from structops.operators.diagonals import adjoint_generators, inverse_diagonal, inverse_generators
-from structops.operators.invertible import Invertible
+from structops.operators.indexing import Selection, as_slice
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.solvers.factorisations.schemes import Purpose
 from structops.structure.convolution import ConvolutionForm
@@ -19,12 +22,13 @@ from structops.support.arrays import Array, in_double, in_precision, row_scales,
 from structops.support.caching import cached
 from structops.support.errors import ignoring_underflow, solution_in_range
 from structops.support.inputs import check_finite
+from structops.support.types import CirculantKind, Scalar
 
 
-class AdjointOf(Invertible):
+class Adjoint(Operator):
     """A^H, for an A whose adjoint has no structure of its own."""
 
-    def __init__(self, parent: Invertible) -> None:
+    def __init__(self, parent: Operator) -> None:
         super().__init__(parent.dtype, dims=parent.dimsd, dimsd=parent.dims)
         self._parent = parent
         self._depth = parent._depth + 1
@@ -58,11 +62,54 @@ class AdjointOf(Invertible):
     def _magnitude(self) -> float:
         return self._parent._magnitude
 
+    def _adjoint(self) -> Operator:
+        return self._parent
 
-class GramOf(Invertible):
+    def _conjugate(self) -> Operator:
+        return self._parent._conjugate()._adjoint()
+
+    def _scaled(self, scalar: Scalar) -> Operator:
+        return self._parent._scaled(scalar.conjugate())._adjoint()
+
+
+class Submatrix(Operator):
+    """Some rows and columns of `parent`. A product costs one with the whole."""
+
+    def __init__(self, parent: Operator, rows: Selection, columns: Selection) -> None:
+        super().__init__(parent.dtype, dims=(len(columns),), dimsd=(len(rows),))
+        self._parent = parent
+        self._rows = rows
+        self._columns_kept = columns
+        self._depth = parent._depth + 1
+        self.clinear = parent.clinear
+
+    def _apply(self, x: Array, adjoint: bool) -> Array:
+        sides = self._columns_kept, self._rows
+        inputs, outputs = sides[::-1] if adjoint else sides
+        whole = np.zeros((len(x), self._parent._input_length(adjoint)), x.dtype)
+        if isinstance(inputs, range):
+            whole[:, as_slice(inputs)] = x
+        else:  # A list may name one place twice.
+            np.add.at(whole.T, inputs, x.T)
+        y = self._parent._product(whole, adjoint)
+        return y[:, as_slice(outputs)].copy() if isinstance(outputs, range) else y[:, outputs]
+
+    def _product_cost(self) -> float:
+        return self._parent._product_cost()
+
+    @property
+    def _magnitude(self) -> float:
+        return max(self._norm, self._parent._magnitude)
+
+    @property
+    def _has_adjoint(self) -> bool:
+        return self._parent._has_adjoint
+
+
+class Gram(Operator):
     """A^H W A, by one product with each."""
 
-    def __init__(self, parent: Invertible, weights: Array | None) -> None:
+    def __init__(self, parent: Operator, weights: Array | None) -> None:
         super().__init__(parent.dtype, parent.dims, parent.dims)
         self._parent = parent
         self._weights = weights
@@ -107,15 +154,18 @@ class GramOf(Invertible):
     def _hermitian(self) -> bool:
         return True
 
+    def _adjoint(self) -> Operator:
+        return self
 
-class InverseOf(Invertible):
-    """The inverse of `parent` or, with `adjoint`, of its adjoint."""
+
+class Inverse(Operator):
+    """The inverse of an operator, as `Operator.inv` returns it, or the adjoint of that."""
 
     def __init__(
-        self, parent: Invertible, checked: CheckedInverse, purpose: Purpose, adjoint: bool
+        self, parent: Operator, checked: CheckedInverse, purpose: Purpose, adjoint: bool
     ) -> None:
         shapes = (parent.dims, parent.dimsd) if adjoint else (parent.dimsd, parent.dims)
-        Invertible.__init__(self, parent.dtype, *shapes)  # A subclass may be a structure as well.
+        Operator.__init__(self, parent.dtype, *shapes)  # A subclass may be a structure as well.
         self._parent = parent
         self._checked = checked
         self._purpose = purpose
@@ -169,3 +219,25 @@ class InverseOf(Invertible):
         parent._kept[self._checked.choice] = self._checked
         sign, logabsdet = parent._slogdet(self._checked.choice if method == "auto" else method)
         return Slogdet(sign if self._is_adjoint else np.conj(sign), -logabsdet)
+
+    def inv(
+        self,
+        method: str = "auto",
+        *,
+        refine: bool = True,
+        singular: Literal["raise", "warn"] = "raise",
+    ) -> Operator:
+        """The operator that this is the inverse of."""
+        return self._parent.H if self._is_adjoint else self._parent
+
+    def _adjoint(self) -> Operator:
+        return type(self)(self._parent, self._checked, self._purpose, not self._is_adjoint)
+
+    def _preconditioner(self, kind: CirculantKind) -> Operator:
+        return self.inv()
+
+
+lazy.adjoint = Adjoint
+lazy.submatrix = Submatrix
+lazy.gram = Gram
+lazy.inverse = Inverse

@@ -1,8 +1,6 @@
-"""Other libraries' operators and matrices. PyLops is recognised without being imported."""
+"""Other libraries' operators and matrices."""
 
-import sys
 from functools import partial
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,9 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from structops.linalg import costs
-from structops.operators.invertible import Invertible
+from structops.operators.arithmetic import is_operator, is_pylops
+from structops.operators.base import Operator, lazy
+from structops.operators.indexing import as_slice
 from structops.structure.forms import ModulatedTerm
 from structops.support.arrays import Array, Shape, matrix_product
 from structops.support.caching import cached
@@ -18,26 +18,7 @@ from structops.support.inputs import check_finite, floating_type, frozen_copy
 from structops.support.types import Scalar
 
 
-def is_pylops(value: object, *names: str) -> bool:
-    """Whether `value` is a PyLops operator or, given `names`, one of exactly those classes."""
-    base = getattr(sys.modules.get("pylops"), "LinearOperator", None)
-    if base is None or not isinstance(value, base):
-        return False
-    kind = type(value)
-    return not names or (kind.__name__ in names and kind.__module__.startswith("pylops."))
-
-
-def is_operator(value: object) -> bool:
-    return isinstance(value, LinearOperator) or scipy.sparse.issparse(value) or is_pylops(value)
-
-
-def is_scalar(value: object) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim == 0
-    return isinstance(value, Number | np.bool_)
-
-
-class Adapter(Invertible):
+class Foreign(Operator):
     """A dense or sparse matrix, or an operator of SciPy or PyLops, with our interface.
 
     A matrix is checked and copied. `name` is that of the argument, for error messages.
@@ -99,7 +80,6 @@ class Adapter(Invertible):
         return True
 
     def _multiple_of_identity(self) -> Scalar | None:
-        """The number s, if this is a matrix or a PyLops operator that plainly equals s I."""
         if self.shape[0] != self.shape[1]:
             return None
         if not self._is_matrix:
@@ -119,6 +99,18 @@ class Adapter(Invertible):
         diagonal = self._source.diagonal()
         entries = self._source.data if scipy.sparse.issparse(self._source) else self._source
         return diagonal if np.count_nonzero(entries) == np.count_nonzero(diagonal) else None
+
+    def _submatrix(self, rows: range, columns: range) -> Operator | None:
+        if not self._is_matrix:
+            return None
+        return Foreign(self._source[as_slice(rows), as_slice(columns)], "A")
+
+    def _scaled(self, scalar: Scalar) -> Operator:
+        if self._is_matrix:
+            return Foreign(self._source.astype(np.result_type(self.dtype, scalar)) * scalar, "A")
+        scaled = super()._scaled(scalar)
+        scaled.clinear = self.clinear
+        return scaled
 
 
 def _as_shape(sizes: Shape) -> Shape:
@@ -165,3 +157,6 @@ def _multiple_of_pylops_identity(operator: Any, dtype: np.dtype) -> Scalar | Non
         scalar = _multiple_of_pylops_identity(inner, dtype)
         return None if scalar is None else dtype.type(scalar * factor)
     return None
+
+
+lazy.foreign = Foreign

@@ -1,11 +1,10 @@
-"""What ``A[rows, columns]`` selects, and the parts of a matrix that have no closed form."""
+"""What ``A[rows, columns]`` selects, and one entry of a convolution."""
 
 import operator
 from typing import Any
 
 import numpy as np
 
-from structops.operators.invertible import Invertible
 from structops.structure.convolution import ConvolutionForm
 from structops.support.arrays import Array
 
@@ -73,37 +72,3 @@ def convolution_entry(form: ConvolutionForm, row: int, column: int) -> np.inexac
         firsts = [(i - image + origin) % period for image in images]
         places.append([place for first in firsts for place in range(first, count, period)])
     return taps[np.ix_(*places)].sum()
-
-
-class SubmatrixOf(Invertible):
-    """Some rows and columns of `parent`. A product costs one with the whole."""
-
-    def __init__(self, parent: Invertible, rows: Selection, columns: Selection) -> None:
-        super().__init__(parent.dtype, dims=(len(columns),), dimsd=(len(rows),))
-        self._parent = parent
-        self._rows = rows
-        self._columns_kept = columns
-        self._depth = parent._depth + 1
-        self.clinear = parent.clinear
-
-    def _apply(self, x: Array, adjoint: bool) -> Array:
-        sides = self._columns_kept, self._rows
-        inputs, outputs = sides[::-1] if adjoint else sides
-        whole = np.zeros((len(x), self._parent._input_length(adjoint)), x.dtype)
-        if isinstance(inputs, range):
-            whole[:, as_slice(inputs)] = x
-        else:  # A list may name one place twice.
-            np.add.at(whole.T, inputs, x.T)
-        y = self._parent._product(whole, adjoint)
-        return y[:, as_slice(outputs)].copy() if isinstance(outputs, range) else y[:, outputs]
-
-    def _product_cost(self) -> float:
-        return self._parent._product_cost()
-
-    @property
-    def _magnitude(self) -> float:
-        return max(self._norm, self._parent._magnitude)
-
-    @property
-    def _has_adjoint(self) -> bool:
-        return self._parent._has_adjoint

@@ -12,10 +12,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from structops.fft.stencil import Stencil
 from structops.operators.eigenvalues import eigenvalues
 from structops.structure.declarations import Structured
+from structops.structure.forms import ONES, ModulatedTerm
+from structops.structure.queries import stored_diagonal, widened
 from structops.support import memory
-from structops.support.arrays import Array, Shape, by_parts
+from structops.support.arrays import Array, Shape, by_parts, in_double
 from structops.support.caching import without_caches
 from structops.support.inputs import accepted_shapes, as_floating
 
@@ -24,12 +27,16 @@ _DENSE_PIECE = 2**22
 
 
 class Interface(Structured, LinearOperator):
-    """Every form of product with an array, built on the `_apply` that a subclass writes."""
+    """All that follows from the `_apply` that a subclass writes, without algebra on operators."""
 
     #: Tells PyLops that there is no stored matrix to ask for.
     explicit = False
     #: As in PyLops: if true, ``A @ x`` is flat even where x has the shape `dims`.
     forceflat: bool | None = None
+    #: How deeply sums and products alternate inside it.
+    _depth = 0
+    #: Whether `todense` copies the entries from the data that define them, without arithmetic.
+    _has_exact_entries = False
 
     def __init__(self, dtype: np.dtype, dims: Shape, dimsd: Shape) -> None:
         super().__init__(dtype, (math.prod(dimsd), math.prod(dims)))
@@ -62,21 +69,17 @@ class Interface(Structured, LinearOperator):
         """The product along the last or the second last axis of x."""
         length = self._input_length(adjoint)
         if x.ndim < -axis or x.shape[axis] != length:
-            raise self._mismatch(x, adjoint)
+            operator = "the adjoint of an operator" if adjoint else "an operator"
+            raise ValueError(
+                f"dimension mismatch: x has shape {x.shape}, but {operator} of shape {self.shape} "
+                f"takes {accepted_shapes(self.dimsd if adjoint else self.dims)}"
+            )
         x = x.swapaxes(axis, -1)
         y = self._product(x.reshape(math.prod(x.shape[:-1]), length), adjoint)
         return y.reshape(*x.shape[:-1], y.shape[1]).swapaxes(axis, -1)
 
     def _input_length(self, adjoint: bool) -> int:
         return self.shape[0 if adjoint else 1]
-
-    def _mismatch(self, x: Array, adjoint: bool) -> ValueError:
-        operator = "the adjoint of an operator" if adjoint else "an operator"
-        shapes = accepted_shapes(self.dimsd if adjoint else self.dims)
-        return ValueError(
-            f"dimension mismatch: x has shape {x.shape}, but {operator} of shape {self.shape} "
-            f"takes {shapes}"
-        )
 
     def _vectors(self, x: ArrayLike, adjoint: bool) -> Array:
         x = as_floating(x, "x")
@@ -144,6 +147,41 @@ class Interface(Structured, LinearOperator):
         for j in range(0, n, step):
             out[j : j + step] = self._product(np.eye(min(step, n - j), n, j, self.dtype))
         return out.T
+
+    def _entries(self) -> tuple[Array, Array] | None:
+        if not self._has_exact_entries:
+            return None
+        matrix = in_double(self.todense())
+        return matrix, np.abs(matrix)
+
+    def _entries_or_bound(self) -> tuple[Array, Array]:
+        """The dense matrix and the sizes of its entries, which are `_magnitude` if not known."""
+        return self._entries() or (widened(self).todense(), np.full(self.shape, self._magnitude))
+
+    def _nearest_stencil(self) -> Stencil | None:
+        """The stencil of a multilevel Toeplitz matrix close to this one, to precondition with."""
+        return None
+
+    def _as_modulated(self) -> list[ModulatedTerm] | None:
+        if (diagonal := stored_diagonal(self)) is not None:
+            return [ModulatedTerm(diagonal)]
+        stencil = self._nearest_stencil() if self.dims == self.dimsd else None
+        if stencil is None or stencil.taps.ndim != len(self.dims):
+            return None
+        return [ModulatedTerm(ONES, stencil, self.dims)]
+
+    def _is_normal(self) -> bool:
+        """Whether A A^H = A^H A. A negligible singular value is then a negligible eigenvalue."""
+        return self._hermitian
+
+    def _require_square(
+        self, purpose: str, advice: str = "use lstsq for the least-squares solution"
+    ) -> None:
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"{purpose} needs a square matrix, but this one is {self.shape[0]} x "
+                f"{self.shape[1]}; {advice}"
+            )
 
     def eigs(
         self,

@@ -10,12 +10,8 @@ from numpy.typing import ArrayLike
 
 from structops.fft.stencil import Stencil
 from structops.linalg import costs
-from structops.linalg.woodbury import (
-    expand,
-    inner_products,
-    project,
-)
-from structops.operators import foreign
+from structops.linalg.woodbury import expand, inner_products, project
+from structops.operators.arithmetic import is_operator
 from structops.operators.base import Operator, as_operator
 from structops.operators.indexing import as_slice
 from structops.structure.declarations import LowRankForm
@@ -103,7 +99,7 @@ class LowRankUpdate(Operator):
     def __init__(self, A: MatrixLike, U: ArrayLike, V: ArrayLike | None = None) -> None:
         u = as_tall(U, "U")
         v = u if V is None or V is U else as_tall(V, "V")
-        if foreign.is_operator(A) or (np.shape(cast(ArrayLike, A)) == (len(u), len(v))):
+        if is_operator(A) or (np.shape(cast(ArrayLike, A)) == (len(u), len(v))):
             base = as_operator(A, "A")._plain()
         else:
             entries = frozen_copy(as_vector(A, "A"), "A")

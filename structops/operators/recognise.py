@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from structops.operators.arithmetic import is_pylops
 from structops.operators.base import Operator, as_operator
 from structops.operators.convolution import Convolution
-from structops.operators.foreign import is_pylops
 from structops.support.arrays import eps_of, in_precision, probes, safe_norms
 from structops.support.inputs import floating_type
 from structops.support.types import MatrixLike
