@@ -126,7 +126,7 @@ class _Call:
         """Why the answer's method ran. A route may have fallen back among methods of its own."""
         failures = self.findings.failures + (answer.decision.failures if answer.decision else ())
         if failures:
-            return Decision("fallback", failures=failures)
+            return Decision("fallback", failures=failures, method=answer.method)
         return self.planner.decision_for(route) if answer.method == route.name else None
 
     def _solved_by(self, route: Route) -> Answer:

@@ -16,10 +16,11 @@ class Decision(NamedTuple):
     compared: tuple[Method, ...] = ()
     #: If it was a fallback, the attempts before it
     failures: tuple[Failure, ...] = ()
+    method: str = ""  #: If it was a fallback, the name of the method that succeeded
 
     def __str__(self) -> str:
         if self.ground == "fallback":
-            return f"It took over when {', and '.join(map(str, self.failures))}."
+            return f"It took over when {', and '.join(map(self._in_words, self.failures))}."
         if self.ground == "cheapest":
             chosen, runner_up = self.compared
             return (
@@ -32,6 +33,12 @@ class Decision(NamedTuple):
             "dominant": "No other route comes close.",
             "alone": "No other route is feasible.",
         }[self.ground]
+
+    def _in_words(self, failure: Failure) -> str:
+        """A method may fail and then succeed in another form, as GMRES does with a shift."""
+        if failure.method.name == self.method:
+            return f"an earlier attempt of its own fell short ({failure.evidence})"
+        return str(failure)
 
 
 class Attempt(NamedTuple):
@@ -59,7 +66,6 @@ class Answer(NamedTuple):
     condition: float = 0.0  #: The condition number, where it is known to be large
     #: Why a direct route should take over from a converged iteration, if there is one
     doubt: str = ""
-    objective: float = 0.0  #: The value of what was minimised, over all rows
     decision: Decision | None = None  #: Why this method ran, which the planner fills in
 
     @property

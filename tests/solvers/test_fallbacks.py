@@ -35,9 +35,16 @@ def test_the_scheme_that_ran_is_reported(family, method, words):
     b = np.random.default_rng(0).standard_normal(len(c))
     solution = solve(Toeplitz(c, r), b)
     assert solution.method in method and solution.direct
-    assert words in solution.reason
+    assert words in solution.reason and f"{solution.method} failed" not in solution.reason
     assert backward_error(scipy.linalg.toeplitz(c, r), solution.x, b) <= 50 * EPS
     assert solve(Toeplitz(c, r), b, method=solution.method).method == solution.method
+
+
+@pytest.mark.parametrize("method", ["direct", "schur+gmres"])
+def test_the_method_that_succeeded_is_not_said_to_have_failed(method):
+    solution = solve(Toeplitz(np.arange(40002.0)), np.ones(40002), method=method)
+    assert solution.method == "schur+gmres" and "singular" in solution.reason
+    assert "gmres failed" not in solution.reason and "no factors" not in solution.reason
 
 
 @pytest.mark.parametrize("method", ["levinson", "schur", "bitmead-anderson"])

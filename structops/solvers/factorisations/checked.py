@@ -154,6 +154,10 @@ def breakdown_of(outcome: Outcome) -> Breakdown:
     return Breakdown("it overflowed")
 
 
+class _NoFactors(Breakdown):
+    """GMRES could not start, because the scheme before it got no factors."""
+
+
 class CheckedInverse:
     """The inverse of a matrix, by the method that `choice` names or by whichever works.
 
@@ -296,7 +300,8 @@ class CheckedInverse:
             with np.errstate(all="ignore"):
                 factored = FactoredScheme(self.system, self.dtype, scheme, self._factored(scheme))
                 condition = factored.verify(purpose, pivoting_is_cheap)
-            return factored._replace(condition=condition, failures=findings.failures)
+            tried = tuple(each for each in findings.failures if each.error_type is not _NoFactors)
+            return factored._replace(condition=condition, failures=tried)
 
         try:
             verified = self._verified[purpose] = first_success(schemes, attempt, findings)
@@ -310,7 +315,7 @@ class CheckedInverse:
             if self.system.norm == 0:
                 raise singular("it is zero")
             if scheme.gmres and not scheme.shifted and self.choice == "auto":
-                raise Breakdown("there are no factors")  # The scheme before it could not get any.
+                raise _NoFactors("there are no factors")
             self._factors[key] = scheme.factor(self.system)
         return self._factors[key]
 
