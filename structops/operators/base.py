@@ -127,6 +127,8 @@ class Operator(Arithmetic):
         'levinson'
         """
         check_option(singular, "singular", ("raise", "warn"))
+        if known := self._known_inverse(method):
+            return known
         checked = self._direct_inverse(method, "inv")
         purpose: Purpose = "solve" if refine else "bare"
         try:
@@ -368,6 +370,10 @@ class Operator(Arithmetic):
 
     def _submatrix(self, rows: range, columns: range) -> "Operator | None":
         """``self[rows, columns]``, for ranges that are not empty."""
+        return None
+
+    def _known_inverse(self, method: str) -> "Operator | None":
+        """The inverse, if it is at hand without a factorisation."""
         return None
 
     def _inverse_class(self) -> Callable[..., "Operator"]:

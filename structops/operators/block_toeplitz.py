@@ -132,9 +132,8 @@ class BlockToeplitz(Operator):
         return None
 
     def _shifted(self, scalar: Scalar) -> Operator | None:
-        return (
-            self._like(self._form.plus_identity(scalar).stencil) if self._form.is_square else None
-        )
+        form = self._form
+        return self._like(form.plus_identity(scalar).stencil) if form.is_square else None
 
     def _submatrix(self, rows: range, columns: range) -> Operator | None:
         """The submatrix as a block Toeplitz one, if it is a run of whole blocks."""

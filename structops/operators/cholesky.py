@@ -1,7 +1,6 @@
 """The Cholesky factor of a positive definite Toeplitz matrix, as an operator."""
 
 import math
-from typing import Literal
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -13,7 +12,6 @@ from structops.linalg.toeplitz.definite import CholeskyFactor, IndefiniteMinor
 from structops.operators.base import Operator
 from structops.support.arrays import Array, balancing_scale, in_double, in_precision, largest
 from structops.support.caching import cached
-from structops.support.errors import check_option
 from structops.support.types import CirculantKind
 
 # The names under which `inv` and `slogdet` use the factorisation that is there.
@@ -63,18 +61,8 @@ class Cholesky(Operator):
         adjoint = not self._is_adjoint
         return Cholesky(self._factor, self.dtype, self._scale, self._is_inverted, adjoint)
 
-    def inv(
-        self,
-        method: str = "auto",
-        *,
-        refine: bool = True,
-        singular: Literal["raise", "warn"] = "raise",
-    ) -> Operator:
-        """The inverse, which needs no factorisation of its own. It is exactly linear."""
-        if method not in _OWN_METHODS:
-            return super().inv(method, refine=refine, singular=singular)
-        check_option(singular, "singular", ("raise", "warn"))
-        return self._reciprocal
+    def _known_inverse(self, method: str) -> Operator | None:
+        return self._reciprocal if method in _OWN_METHODS else None
 
     @cached
     def _reciprocal(self) -> "Cholesky":

@@ -242,8 +242,9 @@ class Product(Composite):
         inner = list(self._factors)
         scales = np.ones(1)
         for end in (0, -1):
-            while len(inner) > 1 and _is_diagonal(inner[end]):
-                scales = scales * diagonal_of(inner.pop(end))
+            while len(inner) > 1 and (diagonal := inner[end]._plain_diagonal()) is not None:
+                scales = scales * diagonal
+                del inner[end]
         if len(inner) == 1:
             return scales * diagonal_of(inner[0])
         generators = _generators_of_product(inner)
@@ -303,13 +304,6 @@ def _scaled_generators(generators: Generators, scalar: Scalar) -> Generators:
 
 def _factors_of(A: Operator) -> tuple[Operator, ...]:
     return A._factors if isinstance(A, Product) else (A,)
-
-
-def _is_diagonal(factor: Operator) -> bool:
-    stored = factor._as_stored()
-    if isinstance(stored, csr_array) and factor.shape[0] == factor.shape[1]:
-        return np.count_nonzero(stored.data) == np.count_nonzero(stored.diagonal())
-    return stored is not None and stored.ndim == 1
 
 
 def _generators_of_product(factors: list[Operator]) -> Generators | None:

@@ -1,7 +1,5 @@
 """Lazy operators made from one other: adjoint, submatrix, Gram matrix and inverse."""
 
-from typing import Literal
-
 import numpy as np
 
 from structops.fft.convolver import convolver
@@ -220,14 +218,7 @@ class Inverse(Operator):
         sign, logabsdet = parent._slogdet(self._checked.choice if method == "auto" else method)
         return Slogdet(sign if self._is_adjoint else np.conj(sign), -logabsdet)
 
-    def inv(
-        self,
-        method: str = "auto",
-        *,
-        refine: bool = True,
-        singular: Literal["raise", "warn"] = "raise",
-    ) -> Operator:
-        """The operator that this is the inverse of."""
+    def _known_inverse(self, method: str) -> Operator:
         return self._parent.H if self._is_adjoint else self._parent
 
     def _adjoint(self) -> Operator:

@@ -11,7 +11,6 @@ from structops.linalg import costs
 from structops.operators.arithmetic import is_operator, is_pylops
 from structops.operators.base import Operator, lazy
 from structops.operators.indexing import as_slice
-from structops.structure.forms import ModulatedTerm
 from structops.support.arrays import Array, Shape, matrix_product
 from structops.support.caching import cached
 from structops.support.inputs import check_finite, floating_type, frozen_copy
@@ -87,12 +86,9 @@ class Foreign(Operator):
         diagonal = self._plain_diagonal()
         return diagonal[0] if diagonal is not None and (diagonal == diagonal[0]).all() else None
 
-    def _as_modulated(self) -> list[ModulatedTerm] | None:
-        diagonal = self._plain_diagonal() if self.shape[0] == self.shape[1] else None
-        return None if diagonal is None else [ModulatedTerm(diagonal)]
-
     def _plain_diagonal(self) -> Array | None:
-        """The diagonal, if this is a diagonal matrix or one of PyLops' diagonal operators."""
+        if self.shape[0] != self.shape[1]:
+            return None
         if not self._is_matrix:
             ones = np.ones((1, self.shape[1]), self.dtype)
             return self._product(ones)[0] if _is_pylops_diagonal(self._source) else None

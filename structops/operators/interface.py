@@ -162,8 +162,12 @@ class Interface(Structured, LinearOperator):
         """The stencil of a multilevel Toeplitz matrix close to this one, to precondition with."""
         return None
 
+    def _plain_diagonal(self) -> Array | None:
+        """If this is plainly a diagonal matrix, its entries or the one that they share."""
+        return stored_diagonal(self)
+
     def _as_modulated(self) -> list[ModulatedTerm] | None:
-        if (diagonal := stored_diagonal(self)) is not None:
+        if (diagonal := self._plain_diagonal()) is not None:
             return [ModulatedTerm(diagonal)]
         stencil = self._nearest_stencil() if self.dims == self.dimsd else None
         if stencil is None or stencil.taps.ndim != len(self.dims):

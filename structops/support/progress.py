@@ -103,12 +103,9 @@ def shown_on(progress: Progress) -> Iterator[None]:
 def duration(seconds: float) -> str:
     """A time in the largest unit that suits it, to about two digits."""
     if seconds >= 3600:
-        value = seconds / 3600
-        unit = "h"
+        value, unit = seconds / 3600, "h"
     elif seconds >= 1:
-        value = seconds
-        unit = "s"
+        value, unit = seconds, "s"
     else:
-        value = seconds * 1000
-        unit = "ms"
+        value, unit = seconds * 1000, "ms"
     return f"{value:.0f} {unit}" if value >= 10 else f"{value:.2g} {unit}"

@@ -88,7 +88,7 @@ def inverse_of_modulated(equations: NormalEquations, reg: float) -> RowMap | Non
     modulated = None if reg else as_modulated(equations.operator)
     if modulated is None or not weights.all():
         return None
-    inverse = modulated.inverse(hermitian=False).product
+    inverse = modulated.inverse(hermitian=False)
     return lambda rows: inverse(inverse(rows, adjoint=True) / weights, adjoint=False)
 
 

@@ -6,7 +6,7 @@ Which scaling of the rows serves best depends on the matrix, so a few steps of G
 
 from collections.abc import Iterator
 from functools import partial, reduce
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -43,16 +43,6 @@ _USABLE_RESIDUAL = 0.1
 _SHORT_REACH = 8
 
 
-class Approximation(NamedTuple):
-    """An approximate inverse, and how it did in its trial as the preconditioner of GMRES."""
-
-    product: RowProduct
-    residual: float  #: The relative residual that its trial left
-
-    def apply(self, x: Array) -> Array:
-        return self.product(x, adjoint=False)
-
-
 def as_modulated(A: Structured) -> "Modulated | None":
     """A in modulated form, if it has one with a stencil and with a diagonal that varies.
 
@@ -76,7 +66,7 @@ class Modulated:
 
     def __init__(self, A: Structured, terms: list[ModulatedTerm]) -> None:
         self.operator = A
-        self._inverses: dict[bool, Approximation] = {}
+        self._inverses: dict[bool, RowProduct] = {}
         [self.dims] = grids(terms)
         toeplitz = [term for term in terms if term.stencil is not None]
         varies_on_left = any(_varies(term.left) for term in toeplitz)
@@ -113,24 +103,23 @@ class Modulated:
         is_mild = np.ptp(decades(self.coefficients), axis=1).max() <= _MILD_DECADES
         return bool(is_mild) or not are_rough(self.coefficients)
 
-    def inverse(self, hermitian: bool) -> Approximation:
+    def inverse(self, hermitian: bool) -> RowProduct:
         """The approximate inverse that tested best. If `hermitian`, it is definite where A is."""
         if hermitian not in self._inverses:
             self._inverses[hermitian] = self._best(hermitian)
         return self._inverses[hermitian]
 
-    def _best(self, hermitian: bool) -> Approximation:
+    def _best(self, hermitian: bool) -> RowProduct:
         system = system_of(widened(self.operator))
         probe = probes(1, system.size).astype(np.result_type(self.operator.dtype, float))
-        tried = []
+        residuals = {}
         for candidate in self._candidates(hermitian):
             trial = Iteration(system, probe, _CLEARLY_GOOD, _TRIAL_STEPS)
-            untried = Approximation(candidate, residual=1.0)
-            outcome = trial.run(Gmres(untried.apply))
-            tried.append(untried._replace(residual=outcome.residuals[0] / norms(probe)[0]))
+            outcome = trial.run(Gmres(partial(candidate, adjoint=False)))
+            residuals[candidate] = outcome.residuals[0]
             if outcome.converged:
                 break
-        return min(tried, key=lambda approximation: approximation.residual)
+        return min(residuals, key=residuals.__getitem__)
 
     def _candidates(self, hermitian: bool) -> Iterator[RowProduct]:
         invert = partial(self._anchor_inverse, hermitian=hermitian)

@@ -124,15 +124,13 @@ class Krylov(SquareRoute):
         if self.given is not None:
             return self.given._product
         if modulated := as_modulated(self.operator):
-            return modulated.inverse(self.needs_hermitian).apply
+            return partial(modulated.inverse(self.needs_hermitian), adjoint=False)
         inverse = self.operator._own_preconditioner()
         return None if inverse is None else inverse._product
 
     @property
     def preconditioner_detail(self) -> str:
-        return (
-            ", and its preconditioner" if self.given is None else ", and the given preconditioner"
-        )
+        return f", and {'its' if self.given is None else 'the given'} preconditioner"
 
     def solve(self, attempt: Attempt) -> Answer:
         try:
@@ -265,7 +263,7 @@ class SquareCgRoute(Krylov):
                 )
             return partial(_gram_product, self.given._product)
         if modulated := as_modulated(self.operator):
-            return partial(_gram_product, modulated.inverse(hermitian=False).product)
+            return partial(_gram_product, modulated.inverse(hermitian=False))
         if self.preconditioner is None:
             return None
         inverse = self.operator._adjoint()._gram(None)._preconditioner("chan")
