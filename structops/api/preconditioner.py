@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from structops.operators.recognise import recognised
+from structops.operators.foreign import recognised
 from structops.solvers.run import Run
 from structops.solvers.square.krylov import ITERATIONS
 from structops.structure.declarations import Structured

@@ -20,7 +20,7 @@ from structops.linalg.condition import (
     warn_of_singularity,
 )
 from structops.operators.base import Operator
-from structops.operators.recognise import recognised
+from structops.operators.foreign import recognised
 from structops.solvers.factorisations.catalogue import factorisation_names
 from structops.solvers.route import Answer
 from structops.solvers.run import Run

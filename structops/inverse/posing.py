@@ -20,7 +20,7 @@ from structops.inverse.unknowns import (
     split_into_items,
     with_dims,
 )
-from structops.operators.recognise import recognised
+from structops.operators.foreign import recognised
 from structops.structure.declarations import Structured
 from structops.structure.rows import Rows
 from structops.support.arrays import Array, eps_of

@@ -1,4 +1,4 @@
-"""Other libraries' operators and matrices."""
+"""Other libraries' operators and matrices: wrapping them, and finding their structure."""
 
 from functools import partial
 from typing import Any
@@ -10,11 +10,23 @@ from scipy.sparse.linalg import LinearOperator
 from structops.linalg import costs
 from structops.operators.arithmetic import is_operator, is_pylops
 from structops.operators.base import Operator, lazy
+from structops.operators.convolution import Convolution
 from structops.operators.indexing import as_slice
-from structops.support.arrays import Array, Shape, matrix_product
+from structops.support.arrays import (
+    Array,
+    Shape,
+    eps_of,
+    in_precision,
+    matrix_product,
+    probes,
+    safe_norms,
+)
 from structops.support.caching import cached
 from structops.support.inputs import check_finite, floating_type, frozen_copy
-from structops.support.types import Scalar
+from structops.support.types import MatrixLike, Scalar
+
+# Two products are the same if they differ by no more than this many rounding errors.
+_AGREEMENT = 100
 
 
 class Foreign(Operator):
@@ -153,6 +165,58 @@ def _multiple_of_pylops_identity(operator: Any, dtype: np.dtype) -> Scalar | Non
         scalar = _multiple_of_pylops_identity(inner, dtype)
         return None if scalar is None else dtype.type(scalar * factor)
     return None
+
+
+def recognised(value: MatrixLike, name: str) -> Operator:
+    """`value` as an operator of ours, with its structure if it has one that we know.
+
+    Attributes of PyLops' classes only suggest a structure. A product must then confirm it.
+    """
+    if isinstance(value, Operator):
+        return value
+    opaque = Foreign(value, name)
+    try:
+        guess = _guess(value)
+    except (AttributeError, TypeError, ValueError):
+        guess = None
+    return guess if guess is not None and _agree(guess, opaque) else opaque
+
+
+def _guess(value: Any) -> Operator | None:
+    """The operator of ours that the attributes of a PyLops convolution describe."""
+    if isinstance(value, Operator):
+        return value
+    if is_pylops(value, "LinearOperator"):  # What `pylops.aslinearoperator` returns.
+        return _guess(value.Op)
+    if is_pylops(value, "_ScaledLinearOperator"):
+        inner = _guess(value.args[0])
+        return None if inner is None else inner * value.args[1]
+    if is_pylops(value, "Convolve1D"):
+        # PyLops pads the kernel with zeros, so that its `offset` becomes the middle.
+        kernel = np.asarray(value.Op.h)
+        axes = [value.Op.axis]
+    elif is_pylops(value, "Convolve2D", "ConvolveND"):
+        kernel = np.asarray(value.h)
+        axes = sorted(int(axis) % len(value.dims) for axis in value.axes)
+        if len(value.nh) == len(value.dims):  # PyLops then ignores its `axes`.
+            axes = list(range(kernel.ndim))
+    else:
+        return None
+    if kernel.ndim > len(axes):
+        kernel = kernel.reshape([kernel.shape[axis] for axis in axes])
+    dtype = floating_type(value.dtype)
+    kernel = in_precision(kernel.astype(np.result_type(kernel, dtype)), dtype)
+    return Convolution(kernel, value.dims, "same", axes=axes)
+
+
+def _agree(guess: Operator, opaque: Operator) -> bool:
+    """Whether the two have the same shapes, and the same product with a random vector."""
+    if (guess.dims, guess.dimsd) != (opaque.dims, opaque.dimsd):
+        return False
+    x = probes(1, guess.shape[1]).astype(guess.dtype)
+    ours = guess._product(x)
+    miss = safe_norms(ours - opaque._product(x))[0]
+    return bool(miss <= _AGREEMENT * eps_of(guess.dtype) * safe_norms(ours)[0])
 
 
 lazy.foreign = Foreign

@@ -11,7 +11,7 @@ from structops.inverse.penalties.catalogue import FUNCTIONS, PENALTIES
 from structops.inverse.penalties.external import ExternalFunction, Proximable
 from structops.inverse.penalties.function import Function
 from structops.operators.base import Operator
-from structops.operators.recognise import recognised
+from structops.operators.foreign import recognised
 from structops.support.errors import check_option
 from structops.support.types import MatrixLike
 
