@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from structops.api.labels import Labels
 from structops.api.options import checked_run, spacing_along
-from structops.distributed.arrays import is_dask, known_shape
 from structops.distributed.chunked import solve_in_chunks
 from structops.imaging.deconvolution import Deconvolution
 from structops.imaging.diagnosis import warn_if_noise_was_amplified, warn_if_not_a_full_convolution
@@ -18,7 +17,7 @@ from structops.inverse.solving import solve_problem
 from structops.operators.acquisition import Kernel, as_kernel, check_mode
 from structops.solvers.solution import Solution
 from structops.support.errors import ignoring_underflow
-from structops.support.inputs import as_floating, with_masks
+from structops.support.inputs import as_floating, is_dask, known_shape, with_masks
 from structops.support.types import (
     Axes,
     Boundary,

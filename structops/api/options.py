@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.inverse.convex import routes as convex
+from structops.inverse.convex import catalogue as convex
 from structops.inverse.least_squares import catalogue as least_squares
 from structops.inverse.unknowns import checked_spacing
 from structops.operators.acquisition import Kernel

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from structops.api.labels import Labels
 from structops.api.options import checked_run, spacing_along
-from structops.distributed.arrays import is_dask, known_shape
 from structops.distributed.chunked import solve_in_chunks
 from structops.imaging.blend import BLENDED_PENALTIES, Blend
 from structops.imaging.restoration import Restoration
@@ -22,7 +21,14 @@ from structops.operators.acquisition import Kernel, as_kernel
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.arrays import Array, Shape
-from structops.support.inputs import as_floating, as_nonnegative, floating_type, with_masks
+from structops.support.inputs import (
+    as_floating,
+    as_nonnegative,
+    floating_type,
+    is_dask,
+    known_shape,
+    with_masks,
+)
 from structops.support.types import Axes, Bounds, Callback, Center, Integers, LossName, Reg
 
 # An axis at either end with at most this many entries holds channels: grey and alpha, up to RGBA.

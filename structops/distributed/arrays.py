@@ -1,7 +1,6 @@
 """The arguments that have a value for each sample, beside a y that is a Dask array."""
 
 import math
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from types import ModuleType
@@ -10,10 +9,10 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from structops.imaging.deconvolution import Deconvolution
-from structops.inverse.bounds import as_pair, checked_bounds
+from structops.inverse.posing import as_pair, checked_bounds
 from structops.support.arrays import Array, Shape
 from structops.support.errors import optional_module
-from structops.support.inputs import as_finite, as_floating, as_weights
+from structops.support.inputs import as_finite, as_floating, as_weights, is_dask
 
 #: A `dask.array.Array`. Dask is optional, so its own type cannot be named here.
 DaskArray: TypeAlias = Any
@@ -29,20 +28,8 @@ _LIKE_Y = ("y", "weights", "background", "noise")
 _HUGE = float(np.finfo(np.float32).max)
 
 
-def is_dask(value: object) -> bool:
-    kind = getattr(sys.modules.get("dask.array"), "Array", None)
-    return kind is not None and isinstance(value, kind)
-
-
 def dask_array() -> ModuleType:
     return optional_module("dask.array", "dask", "A Dask array")
-
-
-def known_shape(y: Array | DaskArray) -> Shape:
-    """The shape of y. Dask may not know it, and then the error says what to do."""
-    if any(math.isnan(n) for n in y.shape):
-        raise ValueError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
-    return tuple(y.shape)
 
 
 def with_arrays(call: Call, arrays: Mapping[str, Any]) -> Call:

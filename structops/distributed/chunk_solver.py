@@ -14,9 +14,9 @@ from structops.distributed.arrays import Index, with_arrays
 from structops.distributed.tiles import Tiling
 from structops.distributed.workers import kept_factors, warnings_sent_to_clients
 from structops.imaging.deconvolution import Deconvolution
-from structops.inverse.bounds import rounded_inwards
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.linear import tasks_of
+from structops.inverse.posing import rounded_inwards
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.choice import Choice
 from structops.inverse.regularisation.choose import choose_reg

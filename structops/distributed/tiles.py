@@ -1,24 +1,36 @@
 """Cutting a restoration into tiles: how far they must overlap, and how closely each is solved.
 
 A tile is restored from its own part of y and a margin around it, with nothing assumed beyond that.
-The margin is as wide as the influence of the cut reaches (see `influence`). A penalty
+The margin is as wide as the influence of the cut reaches. A penalty
 that is not quadratic counts as the quadratic one that pulls as hard on a typical sample.
+
+Cutting the data short takes from the normal equations the pull of the residuals r beyond the cut.
+To first order that changes x by the convolution of those residuals with the restoring filter
+
+    G = conj(H) / (|H|^2 + P),
+
+where H is the kernel's spectrum and P that of the penalty. Residuals are much like white noise. So
+at a distance d from the cut, x changes by about their deviation times the root of the energy that G
+has beyond lag d. That falls quickly under a Gaussian blur, and slowly under a disc or a streak,
+whose spectra have zeros.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from structops.distributed.arrays import Chunks
-from structops.distributed.influence import reach
+from structops.fft.stencil import Stencil
+from structops.fft.transforms import fast_length, transform
 from structops.imaging.deconvolution import Deconvolution
+from structops.inverse.penalties.differences import laplacian_spectrum
 from structops.inverse.penalties.term import Term
 from structops.inverse.problem import Problem
 from structops.operators.acquisition import Acquisition
 from structops.structure.rearrangement import Layout
-from structops.support.arrays import Array, Shape, largest
+from structops.support.arrays import Array, Shape, in_double, largest, ratio, squared
 
 # At a cut, the worst sample changes by up to this share of the range, and the residuals count as
 # noise of that size. On photographs it was 0.01 to 0.4, and 0.6 with noise as strong as the signal.
@@ -38,6 +50,11 @@ _MARGINS_PER_TILE = 2
 # For its worst sample to be within a share of the range, an objective must be within this many
 # times that share of its least value: if it has a quadratic penalty, and if not.
 _CURVED_TOLERANCE, _FLAT_TOLERANCE = 1e-3, 1e-4
+
+Floats = Sequence[float]
+
+# On every axis the first grid is this many kernels long, and has at least this many samples.
+_KERNELS_PER_GRID, _SHORTEST_GRID = 4, 32
 
 
 class Scales(NamedTuple):
@@ -177,3 +194,35 @@ def rim_axes(acquisition: Acquisition, penalties: Sequence[Term]) -> Shape:
     """
     blurred = tuple(axis for axis in acquisition.axes if acquisition.stencil.taps.shape[axis] > 1)
     return () if all(term.is_quadratic for term in penalties) else blurred
+
+
+def reach(
+    frames: Array, axis: int, penalties: Floats, rates: Floats, least: float, most: int
+) -> int:
+    """The distance along an axis beyond which the root of G's energy is below `least`, or `most`.
+
+    `frames` holds the kernel of each frame. `penalties` are the weights of the identity, the
+    gradient and the Laplacian, and `rates` are those of the gradient along each axis.
+    """
+    for tail in _tails(in_double(frames), axis, penalties, rates):
+        if tail[-1] <= least or len(tail) >= most:
+            break
+    return min(int(np.count_nonzero(tail > least)), most)
+
+
+def _tails(frames: Array, axis: int, penalties: Floats, rates: Floats) -> Iterator[Array]:
+    """The root of G's energy beyond each distance, on ever longer grids."""
+    lengths = [fast_length(max(_KERNELS_PER_GRID * n, _SHORTEST_GRID)) for n in frames.shape[1:]]
+    others = tuple(other for other in range(len(lengths)) if other != axis)
+    middle = tuple(n // 2 for n in frames.shape[1:])
+    while True:
+        lengths[axis] *= 2
+        fourier = transform(tuple(lengths), real=frames.dtype.kind == "f")
+        gains = [Stencil(taps, middle).spectrum(fourier) for taps in frames]
+        laplacian = laplacian_spectrum(fourier.frequencies(), rates)
+        normal = sum(map(squared, gains)) + np.polynomial.polynomial.polyval(laplacian, penalties)
+        filters = (fourier.inverse(ratio(gain.conj(), normal), tuple(lengths)) for gain in gains)
+        energies = np.sum([squared(taps).sum(axis=others) for taps in filters], axis=0)
+        half = lengths[axis] // 2
+        both_ways = np.maximum(energies[half:0:-1].cumsum(), energies[-half:].cumsum())
+        yield np.sqrt(both_ways[::-1][: half // 2])  # The far half has wrapped around.

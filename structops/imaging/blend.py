@@ -6,9 +6,9 @@ squared gradient gives way as reg nears that best weight.
 """
 
 from structops.inverse.penalties.penalty import as_penalties
-from structops.inverse.regularisation.path import Path
-from structops.inverse.regularisation.spectra import (
+from structops.inverse.regularisation.path import (
     DataSpectra,
+    Path,
     is_filter_of_its_kernel,
     spectra_of,
 )

@@ -13,10 +13,9 @@ from structops.imaging.blend import Blend
 from structops.imaging.deconvolution import Deconvolution
 from structops.imaging.instrument import is_intensity, noise_deviation, without_faults
 from structops.imaging.scene import Margins
-from structops.inverse.bounds import checked_bounds
 from structops.inverse.losses.catalogue import LOSSES
 from structops.inverse.penalties.penalty import StatedPenalty
-from structops.inverse.posing import without_mask
+from structops.inverse.posing import checked_bounds, without_mask
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.choice import Choice
 from structops.inverse.unknowns import fits

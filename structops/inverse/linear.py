@@ -1,22 +1,29 @@
-"""Solving a `Problem` that is linear least squares, by the routes of `least_squares`."""
+"""From a `Problem` that is linear least squares to its normal equations.
 
-import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+The routes know nothing of references, so those are taken out first.
+Up to a constant, sum c_k |L_k (x - r_k)|^2 is the same sum with one reference r in all its terms,
+where (sum c_k L_k^H L_k) r = sum c_k L_k^H L_k r_k. Then x - r solves the problem for the data
+y - A r, with no references at all.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from structops.inverse.collecting import Collector
-from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.least_squares.stacks.choice import plan_stack, solve_stack
+from structops.inverse.penalties.gram_system import GramSystem, penalty_diagonal
 from structops.inverse.penalties.term import sum_of_quadratics
 from structops.inverse.problem import EVERY_ITEM, Items, Problem, groups_of_equal_rows
-from structops.inverse.references import centred
-from structops.solvers.run import Run
-from structops.solvers.solution import Plan
-from structops.support.arrays import Array
+from structops.linalg.krylov.cg import ConjugateGradients
+from structops.linalg.krylov.iteration import Iteration
+from structops.solvers.run import DEFAULT_STEPS
+from structops.support.arrays import Array, in_double, largest
+from structops.support.errors import NotPositiveDefinite
+
+# The residual of r adds to that of the normal equations, so it is kept well below their tolerance.
+_TOLERANCE = 1e-13
 
 
 class Task(NamedTuple):
@@ -40,10 +47,10 @@ def tasks_of(
     for group in groups_of_equal_rows([key[among] for key in keys if key is not None]):
         items = group if among is EVERY_ITEM else np.arange(len(problem.y))[among][group]
         part = problem.select(items)
-        yield Task(items, *_normal_equations(part, any_reg=any_reg), part.y, part.x0)
+        yield Task(items, *normal_equations(part, any_reg=any_reg), part.y, part.x0)
 
 
-def _normal_equations(problem: Problem, *, any_reg: bool = False) -> tuple[NormalEquations, float]:
+def normal_equations(problem: Problem, *, any_reg: bool = False) -> tuple[NormalEquations, float]:
     """The equations for the weights of the problem's first item, and their reg."""
     L, reg = sum_of_quadratics(problem.penalties)
     weights = None if problem.weights is None else problem.weights[0]
@@ -51,58 +58,43 @@ def _normal_equations(problem: Problem, *, any_reg: bool = False) -> tuple[Norma
     return NormalEquations(problem.operator, weights, L, problem.dtype, typical_reg), reg
 
 
-def solve_linear(
-    problem: Problem,
-    run: Run,
-    tasks: Sequence[Task] = (),
-    planner: LeastSquaresPlanner | None = None,
-) -> Collector:
-    """Solve for every item.
+def centred(problem: Problem) -> tuple[Problem, Array | None]:
+    """The problem for x - r, and the rows of r, or None if no penalty has a reference.
 
-    A rule passes the `tasks` that it has set up already. A `planner` may be passed for its factors,
-    if all items share their equations.
+    It raises `NotPositiveDefinite` if r cannot be found to working precision.
     """
-    plain, origin = centred(problem)
-    found = Collector(problem)
-    unsolved = _solve_all_kernels_at_once(plain, found, run)
-    with run.converting(lambda x: x if origin is None else x + origin):
-        for task in tasks or (() if unsolved is None else tasks_of(plain, unsolved)):
-            own = planner or LeastSquaresPlanner(task.equations, task.reg, len(task.y), run)
-            with run.converting(partial(found.with_iterate, task.items)):
-                found.add(task.items, own.solve(task.y, task.start, run))
-    if origin is not None:
-        found.x = found.x + origin
-    if problem.weights is None:  # The routes have found the residuals, which spares a product.
-        residual = math.hypot(*np.concatenate([a.residuals for a in found.answers]).tolist())
-        found.objective = residual * residual + problem.penalty(found.x)
+    terms = problem.active_penalties
+    references = [term.reference for term in terms if term.reference is not None]
+    if not references:
+        return problem, None
+    if len(references) == len(terms) and all(np.array_equal(r, references[0]) for r in references):
+        origin = references[0]
     else:
-        found.objective = problem.objective(found.x)
-    return found
+        origin = np.array([_common_reference(item) for item in problem.items()], problem.dtype)
+    y = problem.y - problem.product(origin)
+    return replace(
+        problem,
+        y=y if problem.weights is None else np.where(problem.weights > 0, y, 0),
+        penalties=tuple(replace(term, reference=None) for term in problem.penalties),
+        x0=None if problem.x0 is None else problem.x0 - origin,
+    ), origin
 
 
-def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items | None:
-    """Use a route for many kernels if that is faster. Return the items that are left, if any."""
-    if problem.kernels is None or any(t.sample_weights is not None for t in problem.penalties):
-        return EVERY_ITEM
-    assert problem.kernel_numbers is not None
-    stacked = solve_stack(
-        problem.kernels,
-        *_normal_equations(problem),
-        run,
-        numbers=problem.kernel_numbers,
-        y=problem.y,
-        weights=problem.weights,
-    )
-    if stacked is None:
-        return EVERY_ITEM
-    found.x = stacked.x
-    found.answers += stacked.answers
-    return stacked.unsolved if len(stacked.unsolved) else None
-
-
-def plan_linear(problem: Problem, task: Task, nrhs: int, run: Run) -> Plan:
-    """The plan for the problem's first task, if each of its items has `nrhs` right-hand sides."""
-    if problem.kernels is None:
-        return LeastSquaresPlanner(task.equations, task.reg, nrhs * len(task.y), run).plan()
-    is_weighted = problem.weights is not None
-    return plan_stack(problem.kernels, task.equations, task.reg, nrhs, run, is_weighted=is_weighted)
+def _common_reference(item: Problem) -> Array:
+    """r for one item, by conjugate gradients in double precision."""
+    terms = item.active_penalties
+    dtype, strongest = np.result_type(item.dtype, float), max(term.strength for term in terms)
+    parts = []
+    b = np.zeros((1, item.operator.shape[1]), dtype)
+    for term in terms:
+        L, share = term.weighted_operator, term.strength / strongest
+        parts.append((share, L.apply_gram, penalty_diagonal(L, dtype)))
+        if term.reference is not None:
+            b += share * L.apply_gram(in_double(term.reference[None]))
+    size = largest(b) or 1.0
+    gram = GramSystem(parts, item.operator.dims, dtype)
+    iteration = Iteration(gram.system, b / size, _TOLERANCE, DEFAULT_STEPS)
+    outcome = iteration.run(ConjugateGradients(gram.precondition))
+    if not outcome.converged:
+        raise NotPositiveDefinite("the penalties are too ill-conditioned to share one reference")
+    return size * outcome.x[0]

@@ -1,18 +1,22 @@
 """From a `Problem` and the weights of its penalties to a `Solution`, or to a `Plan`."""
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from structops.inverse.collecting import Collector
-from structops.inverse.convex.planner import minimise, plan_minimisation
+from structops.inverse.convex.catalogue import minimise, plan_minimisation
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
-from structops.inverse.least_squares.normal_equations import DOUBLE_TOLERANCE, SINGLE_TOLERANCE
-from structops.inverse.linear import plan_linear, solve_linear, tasks_of
-from structops.inverse.problem import Problem
+from structops.inverse.least_squares.normal_equations import (
+    DOUBLE_TOLERANCE,
+    SINGLE_TOLERANCE,
+)
+from structops.inverse.least_squares.stacks.choice import plan_stack, solve_stack
+from structops.inverse.linear import Task, centred, normal_equations, tasks_of
+from structops.inverse.problem import EVERY_ITEM, Items, Problem
 from structops.inverse.regularisation.choice import Choice
 from structops.inverse.regularisation.gcv_diagnosis import warn_if_no_gain
 from structops.inverse.regularisation.linear_trials import typical_reg
@@ -22,8 +26,49 @@ from structops.solvers.run import Run
 from structops.solvers.solution import Plan, Solution, empty_solution
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error
-from structops.support.arrays import is_single, safe_norms
+from structops.support.arrays import Array, is_single, safe_norms
+from structops.support.caching import cached
 from structops.support.errors import ConvergenceWarning, warn
+
+
+class Collector:
+    """The solution of a problem, which is filled in as its items are solved."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._shape, self._dtype = (len(problem.y), problem.operator.shape[1]), problem.dtype
+        #: What each route that ran has reported. Their x is in `x` alone.
+        self.answers: list[Answer] = []
+        self.objective = 0.0
+        #: The fitted background of each item.
+        self.levels = np.zeros(len(problem.y), problem.dtype)
+
+    @cached
+    def x(self) -> Array:
+        """A row for each item."""
+        return np.zeros(self._shape, self._dtype)
+
+    def put(self, items: int | Items, x: Array) -> None:
+        if items is EVERY_ITEM:
+            self.x = x
+        else:
+            self.x[items] = x
+
+    def add(self, items: int | Items, answer: Answer) -> None:
+        """Keep a route's answer for these items."""
+        self.put(items, answer.x)
+        self.answers.append(answer._replace(x=np.zeros(0)))
+
+    def merge(self, items: Items, part: "Collector") -> None:
+        """Keep the solution of the problem that has only these items."""
+        self.put(items, part.x)
+        self.answers += part.answers
+        self.objective += part.objective
+        self.levels[items] = part.levels
+
+    def with_iterate(self, items: int | Items, x: Array) -> Array:
+        """A copy of all rows for the caller's callback, with some at their current iterate."""
+        self.put(items, x)
+        return self.x.copy()
 
 
 def solve_problem(
@@ -139,3 +184,60 @@ def _warn_of_convex(found: Collector, weakest: Answer, problem: Problem, run: Ru
             f"{reached} the least objective; raise maxiter, rtol or reg",
             ConvergenceWarning,
         )
+
+
+def solve_linear(
+    problem: Problem,
+    run: Run,
+    tasks: Sequence[Task] = (),
+    planner: LeastSquaresPlanner | None = None,
+) -> Collector:
+    """Solve for every item.
+
+    A rule passes the `tasks` that it has set up already. A `planner` may be passed for its factors,
+    if all items share their equations.
+    """
+    plain, origin = centred(problem)
+    found = Collector(problem)
+    unsolved = _solve_all_kernels_at_once(plain, found, run)
+    with run.converting(lambda x: x if origin is None else x + origin):
+        for task in tasks or (() if unsolved is None else tasks_of(plain, unsolved)):
+            own = planner or LeastSquaresPlanner(task.equations, task.reg, len(task.y), run)
+            with run.converting(partial(found.with_iterate, task.items)):
+                found.add(task.items, own.solve(task.y, task.start, run))
+    if origin is not None:
+        found.x = found.x + origin
+    if problem.weights is None:  # The routes have found the residuals, which spares a product.
+        residual = math.hypot(*np.concatenate([a.residuals for a in found.answers]).tolist())
+        found.objective = residual * residual + problem.penalty(found.x)
+    else:
+        found.objective = problem.objective(found.x)
+    return found
+
+
+def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items | None:
+    """Use a route for many kernels if that is faster. Return the items that are left, if any."""
+    if problem.kernels is None or any(t.sample_weights is not None for t in problem.penalties):
+        return EVERY_ITEM
+    assert problem.kernel_numbers is not None
+    stacked = solve_stack(
+        problem.kernels,
+        *normal_equations(problem),
+        run,
+        numbers=problem.kernel_numbers,
+        y=problem.y,
+        weights=problem.weights,
+    )
+    if stacked is None:
+        return EVERY_ITEM
+    found.x = stacked.x
+    found.answers += stacked.answers
+    return stacked.unsolved if len(stacked.unsolved) else None
+
+
+def plan_linear(problem: Problem, task: Task, nrhs: int, run: Run) -> Plan:
+    """The plan for the problem's first task, if each of its items has `nrhs` right-hand sides."""
+    if problem.kernels is None:
+        return LeastSquaresPlanner(task.equations, task.reg, nrhs * len(task.y), run).plan()
+    is_weighted = problem.weights is not None
+    return plan_stack(problem.kernels, task.equations, task.reg, nrhs, run, is_weighted=is_weighted)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import operator
+import sys
 from numbers import Number, Real
 from typing import Any, cast
 
@@ -193,3 +194,15 @@ def as_nonnegative(value: object, name: str) -> float:
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative; got {value}")
     return float(value)
+
+
+def is_dask(value: object) -> bool:
+    kind = getattr(sys.modules.get("dask.array"), "Array", None)
+    return kind is not None and isinstance(value, kind)
+
+
+def known_shape(y: Array) -> Shape:
+    """The shape of y. Dask may not know it, and then the error says what to do."""
+    if any(math.isnan(n) for n in y.shape):
+        raise ValueError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
+    return tuple(y.shape)

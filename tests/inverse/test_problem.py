@@ -9,10 +9,10 @@ import pytest
 from reference import random
 
 from structops import Convolution, Penalty
-from structops.inverse.convex.planner import minimise
-from structops.inverse.linear import solve_linear
+from structops.inverse.convex.catalogue import minimise
 from structops.inverse.penalties.penalty import as_penalties
 from structops.inverse.posing import pose
+from structops.inverse.solving import solve_linear
 from structops.solvers.run import Run
 
 rng = np.random.default_rng()

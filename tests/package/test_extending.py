@@ -14,7 +14,7 @@ from structops.fft.stencil import Stencil
 from structops.inverse.least_squares import catalogue
 from structops.inverse.least_squares.route import LeastSquaresRoute
 from structops.inverse.penalties.catalogue import PENALTIES
-from structops.inverse.penalties.function import Function
+from structops.inverse.penalties.functions import Function
 from structops.linalg.displacement.generators import Generators
 from structops.solvers.fallback import Findings, Method, first_success
 from structops.structure.convolution import ConvolutionForm

@@ -28,8 +28,7 @@ from structops.inverse.convex.box import pointwise_weights
 from structops.inverse.convex.free_blocks import JITTER, Factorise
 from structops.inverse.convex.minimum import Minimum, Stopping
 from structops.inverse.problem import Problem
-from structops.inverse.sums import inner
-from structops.support.arrays import EPS, Array
+from structops.support.arrays import EPS, Array, inner
 
 # A gradient below this share of the largest term in it is rounding.
 _ROUNDING = 1e3 * EPS

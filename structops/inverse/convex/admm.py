@@ -35,8 +35,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from structops.inverse.convex.grids import cropped, padded
-from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.linear_step import LinearStep, cropped, padded
 from structops.inverse.convex.minimum import (
     DualState,
     Minimum,
@@ -44,13 +43,11 @@ from structops.inverse.convex.minimum import (
     negligible_misfit,
     relative_excess,
 )
-from structops.inverse.convex.proximal_split import ProximalSplit
-from structops.inverse.convex.split import Split
+from structops.inverse.convex.split import ProximalSplit, Split
 from structops.inverse.convex.splitting import Splitting, penalises_gradient
 from structops.inverse.penalties.operators import Identity
 from structops.inverse.problem import Problem
-from structops.inverse.sums import norm
-from structops.support.arrays import Array, largest
+from structops.support.arrays import Array, largest, norm
 from structops.support.threads import for_slices, workers
 
 # Any over-relaxation below 2 converges. This one takes about 40% fewer steps than none at all.

@@ -8,14 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from structops.inverse.convex.grids import padded
-from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.linear_step import LinearStep, padded
 from structops.inverse.convex.split import Split
 from structops.inverse.penalties.term import Term
 from structops.inverse.problem import Problem
-from structops.inverse.sums import inner
 from structops.jit.compiler import kernel, subroutine
-from structops.support.arrays import Array
+from structops.support.arrays import Array, inner
 
 
 def pointwise_weights(terms: Sequence[Term]) -> tuple[float, float]:

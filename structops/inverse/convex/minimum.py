@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from structops.inverse.problem import Problem
-from structops.inverse.sums import weighted_squares
-from structops.support.arrays import Array, eps_of, is_single
+from structops.support.arrays import Array, eps_of, is_single, weighted_squares
 
 #: A linear map from one flat array to another.
 Map = Callable[[Array], Array]

@@ -16,8 +16,7 @@ from structops.inverse.convex.linear_step import LinearStep
 from structops.inverse.convex.minimum import DualState, Minimum, Stopping
 from structops.inverse.convex.transform_steps import FourierStep
 from structops.inverse.problem import Problem
-from structops.inverse.sums import norm
-from structops.support.arrays import Array, in_double, in_precision, is_single
+from structops.support.arrays import Array, in_double, in_precision, is_single, norm
 
 _SINGLE = np.dtype(np.float32)
 _SINGLE_EPS = float(np.finfo(_SINGLE).eps)

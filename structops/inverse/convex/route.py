@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 
 from structops.fft.convolver import embedding_lengths
-from structops.inverse.convex.first_guess import first_guess
-from structops.inverse.convex.iterated_step import IteratedStep
-from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.linear_step import IteratedStep, LinearStep
 from structops.inverse.convex.minimum import DualState, Minimum, Stopping
 from structops.inverse.convex.transform_steps import diagonalising_transform, transform_step
 from structops.inverse.problem import Problem
 from structops.linalg import costs
 from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import Run
+from structops.structure.convolution import ConvolutionForm
+from structops.structure.queries import convolutions_of, is_mostly_one_signed, median_tap
 from structops.support.arrays import Array, largest
 
 # The default relative excess of the objective over its least value.
@@ -112,3 +112,34 @@ class ConvexRoute(Route):
             return given
         no_steps = Stopping(request.rtol, maxiter=0)
         return min(given, first_guess(problem), key=lambda x: self.minimise(x, no_steps).objective)
+
+
+def first_guess(problem: Problem) -> Array:
+    """A start for one item: under a blur the data, else zero or, for counts, a constant."""
+    forms = convolutions_of(problem.operator)
+    if forms and all(is_mostly_one_signed(f.stencil.taps) and not f.is_tall for f in forms):
+        frames = np.split(problem.net_y, len(forms))
+        if problem.weights is None:
+            guesses, shares = list(map(_unblurred, forms, frames)), None
+        else:
+            weights = np.split(problem.weights, len(forms))
+            guesses = list(map(_unblurred, forms, map(_filled, frames, weights)))
+            shares = [own.sum() for own in weights] if problem.weights.any() else None
+        mean = guesses[0] if len(forms) == 1 else np.average(guesses, axis=0, weights=shares)
+        return mean.astype(problem.dtype, copy=False)
+    ones = np.ones(problem.operator.shape[1], problem.dtype)
+    total = float(problem.product(ones).sum(dtype=float)) if problem.loss.is_nonnegative else 0.0
+    return ones * (float(problem.y.sum(dtype=float)) / total if total else 0.0)
+
+
+def _filled(y: Array, weights: Array) -> Array:
+    """y, with the mean of the other samples in place of those that are missing."""
+    return np.where(weights > 0, y, np.mean(y, where=weights > 0)) if weights.any() else y
+
+
+def _unblurred(form: ConvolutionForm, y: Array) -> Array:
+    """The x that would give y if the blur were one tap, continued past the edges."""
+    taps, x = form.stencil.taps, y.reshape(form.dimsd)
+    for axis, (n, first) in enumerate(zip(form.dims, form.stencil.first)):
+        x = x.take(np.arange(n) + first + median_tap(taps, axis), axis, mode="clip")
+    return (x / taps.sum().item()).ravel()

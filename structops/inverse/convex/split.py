@@ -15,11 +15,23 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from structops.inverse.convex.grids import cropped, padded
+from structops.inverse.convex.linear_step import LinearStep, cropped, padded
 from structops.inverse.convex.minimum import Dual
+from structops.inverse.losses.loss import Measured
 from structops.inverse.penalties.operators import PenaltyOperator
+from structops.inverse.penalties.term import Term
+from structops.inverse.problem import Problem
 from structops.jit.compiler import kernel
-from structops.support.arrays import Array, Shape
+from structops.support.arrays import Array, Shape, corner, eps_of, in_precision, inner, norm
+
+# Newton's method for the level takes at most this many steps. It starts from the last level, so two
+# or three are usual.
+_NEWTON_STEPS = 30
+# It stops once the level changes by less than this many rounding errors of a typical sample.
+_LEVEL_ROUNDING = 8
+
+# A caller's proximal map must do as well as the points at these shares of the way back.
+_RIVAL_SHARES = (1e-3, 1e-2, 1e-1)
 
 
 class Split(ABC):
@@ -127,3 +139,173 @@ def _residual_sums(state: Array, z: Array, image: Array) -> tuple[float, float]:
         squares += (r * r.conjugate()).real
         product += ((state[i] - z[i]) * r.conjugate()).real
     return squares, product
+
+
+class LossSplit(Split):
+    """The loss of one item, whose z is a copy of A x. The grid's margin has weights of zero.
+
+    The model is z + background + level, where the *level* is zero unless it is fitted. The loss is
+    then the least over all levels, which is where the multipliers sum to zero.
+    """
+
+    key = "loss"
+
+    def __init__(self, problem: Problem, step: LinearStep, level: complex) -> None:
+        def on_grid(values: Array) -> Array:
+            return padded(values, step.dimsd, step.data_grid)
+
+        real = np.finfo(step.dtype).dtype
+        self.shape = step.data_grid
+        self.loss = problem.loss
+        self.y = on_grid(problem.y)
+        weights = np.ones(len(problem.y), real) if problem.weights is None else problem.weights
+        self.weights = on_grid(weights.astype(real, copy=False))
+        self.background = None if problem.background is None else on_grid(problem.background)
+        if self.background is None and not self.loss.is_quadratic:
+            self.background = np.zeros_like(self.y)
+        self.fits_level = problem.fits_background
+        self.level = level if self.fits_level else 0.0
+        self._samples = max(int(np.count_nonzero(self.weights)), 1)
+
+    def curvature(self) -> float:
+        """A typical second derivative of the loss, near the data."""
+        total_weight = float(self.weights.sum(dtype=float)) or 1.0
+        variance = self.loss.variance(inner(self.weights, self.y) / total_weight)
+        return 2 * total_weight / self._samples / float(variance or 1.0)
+
+    def value(self, z: Array) -> float:
+        model = z if self.background is None else z + self.background
+        return self.loss.value(model + self.level if self.level else model, self.y, self.weights)
+
+    def feasible_level(self, image: Array) -> complex:
+        """The level, raised if need be to where the loss of `image` is defined."""
+        if not (self.fits_level and self.loss.is_nonnegative):
+            return self.level
+        return max(self.level.real, -float(np.min(image, where=self.weights > 0, initial=np.inf)))
+
+    def advance(self, image: Array, relaxation: float) -> Array:
+        """Move the state towards `image`, which is A x, and overwrite that with the target."""
+        if not self.fits_level:
+            self._advance(self.state, image, relaxation)
+            return image
+        with_level = self.state + self.level
+        self._advance(with_level, image + self.level, relaxation)
+        self.state = with_level - self.level
+        self._fit_level()
+        return 2 * self.proximal() - self.state
+
+    def proximal(self) -> Array:
+        with_level = self.state + self.level if self.fits_level else self.state
+        # Without relaxation the state stays, and the loss only writes the target 2 z - s.
+        z = with_level.copy()
+        self._advance(with_level, z, relaxation=0)
+        z += with_level
+        z *= 0.5
+        return z - self.level if self.fits_level else z
+
+    def constant_residual(self, image: Array) -> float:
+        """The size of the constant part of `image` - z: its sum over the samples that count."""
+        return abs(self._sum(image - self.proximal()))
+
+    def _advance(self, state: Array, image: Array, relaxation: float) -> None:
+        data = Measured(self.y, self.weights, self.background)
+        self.loss.advance(state, image, data, self.rho, relaxation)
+
+    def _sum(self, values: Array) -> complex:
+        return np.sum(values, where=self.weights > 0, dtype=complex).item()
+
+    def _fit_level(self) -> None:
+        """Move the level to where the multipliers, which are rho (s - z), sum to zero."""
+        size = norm(self.state + self.level)
+        rounding = _LEVEL_ROUNDING * eps_of(self.y.dtype) * size / math.sqrt(self._samples)
+        for _ in range(_NEWTON_STEPS):
+            z = self.proximal()
+            slopes = self.loss.prox_slopes(z + self.level, self.y, self.weights, self.rho)
+            change = self._sum(self.state - z) / (self._sum(slopes).real or self._samples)
+            self.level -= change if z.dtype.kind == "c" else change.real
+            if abs(change) <= rounding:
+                return
+
+
+class ProximalSplit(PenaltySplit):
+    """Any one penalty, through its own proximal map. `number` is its place in the problem.
+
+    On a grid with a margin, the linear step needs the identity or the gradient of the whole grid.
+    The entries of that which are not the penalty's own are appended to z, and are free.
+    """
+
+    def __init__(self, term: Term, number: int, step: LinearStep) -> None:
+        self.term, self.key = term, number
+        self.operator = step.on_grid(term.operator)
+        self.is_copy_of_x = term.operator.is_identity
+        self._step = step
+        self._own_size = term.operator.output_size
+        self.shape = (self._own_size,)
+        if step.wraps is not None:
+            is_own = step.own_entries(term.operator)
+            self._free = np.flatnonzero(~is_own)
+            self._is_own = is_own.reshape(-1, *step.grid)[corner(step.dims)]
+            self.shape = (self._own_size + len(self._free),)
+        #: The operator times the reference, which the function takes for its zero.
+        self._origin: Array | float = 0.0
+        if term.reference is not None:
+            self._origin = term.operator.apply(term.reference[None])[0]
+
+    def apply(self, argument: Array) -> Array:
+        step = self._step
+        image = in_precision(self.operator.apply(argument[None])[0], step.dtype)
+        if step.wraps is None:
+            return image
+        own = image.reshape(-1, *step.grid)[corner(step.dims)] * self._is_own
+        return np.concatenate([own.ravel(), image[self._free]])
+
+    def _adjoint(self, z: Array) -> Array:
+        step = self._step
+        if step.wraps is not None:
+            image = np.zeros((len(self._is_own), *step.grid), z.dtype)
+            image[corner(step.dims)] = z[: self._own_size].reshape(self._is_own.shape)
+            image.ravel()[self._free] = z[self._own_size :]
+            z = image.ravel()
+        return self.operator.adjoint(z[None])[0]
+
+    def _argument(self, z: Array) -> Array:
+        return (z[: self._own_size] - self._origin).reshape(self.term.operator.components, -1)
+
+    def value(self, z: Array) -> float:
+        return self.term.value_of_argument(self._argument(z))
+
+    def restart(self, rho: float) -> None:
+        super().restart(rho)
+        self._find_z()
+
+    def proximal(self) -> Array:
+        return self._z
+
+    def own_part(self) -> Array:
+        """z without its free entries."""
+        return self._z[: self._own_size]
+
+    def advance(self, x: Array, relaxation: float, pull: Array) -> None:
+        if relaxation:
+            self.state += relaxation * (self.apply(x) - self._z)
+            self._find_z()
+        pull += self.rho * self._adjoint(2 * self._z - self.state)
+
+    def prox_shortfall(self) -> float:
+        """A caller's map is tested against points on the way from z to the state."""
+        if self.term.degree:
+            return 0.0
+        s, z = self._argument(self.state), self._argument(self._z)
+
+        def cost(v: Array) -> float:
+            return self.term.value_of_argument(v) + self.rho / 2 * inner(v - s, v - s)
+
+        rivals = (z + share * (s - z) for share in _RIVAL_SHARES)
+        allowed = (v for v in rivals if not self.term.distance_to_domain(v))
+        return cost(z) - min(map(cost, [z, *allowed]))
+
+    def _find_z(self) -> None:
+        """Take the proximal map of the state, once, since the caller's may be costly."""
+        moved = self.term.prox(self._argument(self.state), self.rho)
+        self._z = self.state.copy()
+        self._z[: self._own_size] = moved.ravel() + self._origin

@@ -5,7 +5,7 @@ The loss and the bounds always have a split. A penalty goes to the first of thes
 1. The split of the bounds, if it is sum|x| or sum|x|^2 (`box`).
 2. One split for all powers of the gradient's length (`variation`).
 3. The linear step itself, if it is quadratic and that step is iterated anyway.
-4. A split of its own (`proximal_split`).
+4. A split of its own (`ProximalSplit`).
 
 The first two are compiled, and take one pass over x however many penalties they hold.
 """
@@ -16,12 +16,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from structops.inverse.convex.box import BoxSplit
-from structops.inverse.convex.iterated_step import IteratedStep
-from structops.inverse.convex.linear_step import LinearStep
-from structops.inverse.convex.loss_split import LossSplit
+from structops.inverse.convex.linear_step import IteratedStep, LinearStep
 from structops.inverse.convex.minimum import moments
-from structops.inverse.convex.proximal_split import ProximalSplit
-from structops.inverse.convex.split import PenaltySplit
+from structops.inverse.convex.split import LossSplit, PenaltySplit, ProximalSplit
 from structops.inverse.convex.variation import VariationSplit
 from structops.inverse.penalties.differences import Gradient
 from structops.inverse.penalties.term import Term

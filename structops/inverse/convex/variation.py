@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from structops.inverse.convex.grids import padded
-from structops.inverse.convex.linear_step import LinearStep
+from structops.inverse.convex.linear_step import LinearStep, padded
 from structops.inverse.convex.split import PenaltySplit
 from structops.inverse.penalties.differences import Gradient
 from structops.inverse.penalties.term import Term

@@ -1,21 +1,23 @@
 """Every route of `lstsq` and `deconvolve`, and the planner that is given them."""
 
-from structops.inverse.least_squares.bitmead_anderson import BitmeadAndersonNormal
 from structops.inverse.least_squares.border.route import Border
 from structops.inverse.least_squares.cholesky import BandedNormal, DenseNormal
 from structops.inverse.least_squares.conjugate_gradients import NormalCg, NormalSteepestDescent
-from structops.inverse.least_squares.edge_corrected import EdgeCorrected
-from structops.inverse.least_squares.gap_corrected import GapCorrected
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
-from structops.inverse.least_squares.svd import DenseSvd, SeparableSvd
+from structops.inverse.least_squares.svd import (
+    DenseSvd,
+    SeparableSvd,
+    TransformFiltering,
+)
 from structops.inverse.least_squares.toeplitz import (
     BandedToeplitzNormal,
+    BitmeadAndersonNormal,
     LevinsonNormal,
     SchurNormal,
 )
-from structops.inverse.least_squares.transform import FramesFiltering, TransformFiltering
+from structops.inverse.least_squares.woodbury import EdgeCorrected, GapCorrected
 from structops.linalg.system import Balance
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer
@@ -26,7 +28,6 @@ from structops.support.errors import solution_in_range
 #: A new route needs only an entry here. A dominant one goes first, which spares costing the rest.
 ROUTES: list[type[LeastSquaresRoute]] = [
     TransformFiltering,
-    FramesFiltering,
     SeparableSvd,
     DenseSvd,
     SquareInverse,

@@ -1,8 +1,17 @@
 """What the solvers may ask of a loss. A loss is a sum over the samples of y."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from structops.support.arrays import Array
+
+
+class Measured(NamedTuple):
+    """The flat arrays that ADMM measures a model against. A quadratic loss needs no background."""
+
+    y: Array
+    weights: Array
+    background: Array | None
 
 
 class Loss(ABC):
@@ -28,14 +37,7 @@ class Loss(ABC):
 
     @abstractmethod
     def advance(
-        self,
-        state: Array,
-        image: Array,
-        y: Array,
-        weights: Array,
-        background: Array | None,
-        rho: float,
-        relaxation: float,
+        self, state: Array, image: Array, data: Measured, rho: float, relaxation: float
     ) -> None:
         """Take the loss's half of a step of ADMM, in place and in one pass over flat arrays.
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from structops.inverse.losses.loss import Loss
+from structops.inverse.losses.loss import Loss, Measured
 from structops.jit.compiler import kernel, subroutine
 from structops.support.arrays import Array
 from structops.support.threads import for_slices
@@ -38,18 +38,10 @@ class PoissonLoss(Loss):
         return mean
 
     def advance(
-        self,
-        state: Array,
-        image: Array,
-        y: Array,
-        weights: Array,
-        background: Array | None,
-        rho: float,
-        relaxation: float,
+        self, state: Array, image: Array, data: Measured, rho: float, relaxation: float
     ) -> None:
-        assert background is not None
-        real = weights.dtype.type
-        _advance(state, image, y, weights, background, real(2 / rho), real(relaxation))
+        real = data.weights.dtype.type
+        _advance(state, image, *data, real(2 / rho), real(relaxation))
 
     def prox_slopes(self, model: Array, y: Array, weights: Array, rho: float) -> Array:
         products = 2 / rho * weights * y

@@ -3,10 +3,9 @@
 With a = 2 weight / rho, its proximal map takes s to (s + a y) / (1 + a).
 """
 
-from structops.inverse.losses.loss import Loss
-from structops.inverse.sums import homogeneous_sum, weighted_squares
+from structops.inverse.losses.loss import Loss, Measured
 from structops.jit.compiler import kernel
-from structops.support.arrays import Array
+from structops.support.arrays import Array, homogeneous_sum, weighted_squares
 
 
 class SquaredLoss(Loss):
@@ -22,18 +21,10 @@ class SquaredLoss(Loss):
         return 1.0
 
     def advance(
-        self,
-        state: Array,
-        image: Array,
-        y: Array,
-        weights: Array,
-        background: Array | None,
-        rho: float,
-        relaxation: float,
+        self, state: Array, image: Array, data: Measured, rho: float, relaxation: float
     ) -> None:
-        assert background is None
-        real = weights.dtype.type
-        _advance(state, image, y, weights, real(rho / 2), real(relaxation))
+        real = data.weights.dtype.type
+        _advance(state, image, data.y, data.weights, real(rho / 2), real(relaxation))
 
     def prox_slopes(self, model: Array, y: Array, weights: Array, rho: float) -> Array:
         return weights / (weights + rho / 2)

@@ -1,8 +1,6 @@
 """The penalties that users can name. A new one needs its `Function`, and an entry here."""
 
-from structops.inverse.penalties.function import Function
-from structops.inverse.penalties.norms import L1Norm, L21Norm
-from structops.inverse.penalties.squares import SumOfSquares
+from structops.inverse.penalties.functions import Function, L1Norm, L21Norm, SumOfSquares
 
 #: The names that `Penalty` takes for its function.
 FUNCTIONS: dict[str, Function] = {"squared": SumOfSquares(), "l1": L1Norm()}

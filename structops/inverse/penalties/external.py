@@ -5,9 +5,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from structops.inverse.penalties.function import Function
-from structops.inverse.sums import norm
-from structops.support.arrays import Array
+from structops.inverse.penalties.functions import Function
+from structops.support.arrays import Array, norm
 
 # With a step this short, a proximal map only projects onto the set where its function is finite.
 _PROJECTING_STEP = 1e-12

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from structops.inverse.penalties.function import Function
+from structops.inverse.penalties.functions import Function
 from structops.inverse.penalties.operators import PenaltyOperator, StackedOperator, WeightedOperator
-from structops.inverse.sums import homogeneous_sum
-from structops.support.arrays import Array
+from structops.support.arrays import Array, homogeneous_sum
 from structops.support.caching import cached
 
 

@@ -11,7 +11,7 @@ from structops.inverse.penalties.catalogue import FUNCTIONS
 from structops.inverse.penalties.operators import Identity
 from structops.inverse.penalties.term import Term
 from structops.inverse.problem import Items, Problem, groups_of_equal_rows
-from structops.inverse.regularisation.blurred_data import BlurredData
+from structops.inverse.regularisation.gcv_diagnosis import BlurredData
 from structops.support.arrays import Array
 
 _BY_SPECTRA = "The spectra of the signal and the noise chose reg"

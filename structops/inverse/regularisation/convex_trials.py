@@ -11,16 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from structops.inverse.convex.first_guess import first_guess
 from structops.inverse.convex.minimum import Stopping
 from structops.inverse.convex.mixed_precision import mixed_admm
-from structops.inverse.convex.route import fastest_step
+from structops.inverse.convex.route import fastest_step, first_guess
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.search import Fit, Search
 from structops.inverse.spectra.power_spectra import PowerSpectra
-from structops.inverse.sums import inner, weighted_squares
 from structops.solvers.run import Run
-from structops.support.arrays import Array, Shape, squared
+from structops.support.arrays import Array, Shape, inner, squared, weighted_squares
 
 # A trial is solved to this tolerance.
 _TOLERANCE = 3e-4

@@ -9,17 +9,27 @@ the solution with the gradient penalty at its best reg. If r is the mean of the 
 so whichever of x and y is closer to r is expected to be closer to the truth.
 """
 
+import math
+from typing import Self
+
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.penalties.differences import plain_gradient
-from structops.inverse.regularisation.blurred_data import BlurredData
+from structops.inverse.problem import Problem
 from structops.inverse.regularisation.linear_trials import rough_solution
+from structops.inverse.regularisation.path import is_filter_of_its_kernel
+from structops.inverse.spectra.power_spectra import PowerSpectra, fit_power_spectra
+from structops.inverse.spectra.whittle import FOR_RECORDS, USUAL
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.queries import median_tap
+from structops.structure.queries import is_blur, median_tap
 from structops.support.arrays import Array, largest, safe_norms, squared
+from structops.support.caching import cached
 from structops.support.errors import warn
+
+# The spectra come from items of at least this many samples, and from about so many in all.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2**18
 
 # r is only an estimate, so x is in doubt from this share of the distance of y on.
 _AS_FAR_AS_Y = 0.9
@@ -32,7 +42,53 @@ _TINY = 1e-3
 # The data is far from zero if its squared mean is this many times its variance.
 _FAR_FROM_ZERO = 10
 # r is solved to this tolerance, in this many steps at most.
-_TOLERANCE, _MOST_STEPS = 1e-6, 200
+_ESTIMATE_TOLERANCE, _ESTIMATE_STEPS = 1e-6, 200
+
+
+class BlurredData:
+    """A linear problem whose operator is the blur `form`. Its data has one weight, and no gaps.
+
+    The choice of reg and the check of the result both need its spectra, which are fitted once.
+    """
+
+    def __init__(self, problem: Problem, form: ConvolutionForm) -> None:
+        self.problem, self.form = problem, form
+        #: The rows that stand for all in the spectra: evenly spread, and none of them blank.
+        self.sampled_rows = _spread_rows(problem.y)
+        self.sample = problem.y[self.sampled_rows]
+        #: The spectra are those for the kernel divided by this, to keep their squares in range.
+        self.largest_tap = largest(form.stencil.taps)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self | None:
+        """The problem as blurred data, if it is of that kind and its penalties are stationary."""
+        A, form = problem.operator, problem.operator._as_convolution()
+        if form is None or problem.kernels or is_filter_of_its_kernel(A) or not is_blur(A):
+            return None
+        if not all(term.is_stationary for term in problem.penalties):
+            return None
+        if problem.weights is not None and np.ptp(problem.weights):
+            return None
+        if problem.y.shape[1] < _FEWEST_SAMPLES or not problem.y.any():
+            return None
+        return cls(problem, form)
+
+    @cached
+    def spectra(self) -> PowerSpectra:
+        items = self.sample.reshape(-1, *self.form.dimsd) / largest(self.sample)
+        taps = self.form.stencil.taps / self.largest_tap
+        # Records vary more than pictures do, in the roughness of both their signal and their noise.
+        hypotheses = FOR_RECORDS if taps.ndim == 1 else (USUAL,)
+        return fit_power_spectra(items, taps, is_exact=True, hypotheses=hypotheses)
+
+    def gradient_reg(self) -> float:
+        """The reg of least expected error for the gradient penalty, with weights of 1."""
+        return self.spectra.best_reg(order=1) * self.largest_tap * self.largest_tap
+
+
+def _spread_rows(y: Array) -> Array:
+    rows = np.flatnonzero(y.any(axis=1))
+    return rows[:: math.ceil(len(rows) * y.shape[1] / _MOST_SAMPLES)]
 
 
 def warn_if_no_gain(x: Array, blurred: BlurredData, reg: float) -> None:
@@ -87,7 +143,9 @@ def _is_as_far_as_y(x_rows: Array, blurred: BlurredData) -> bool:
     A, dtype = blurred.problem.operator, y_rows.dtype
     equations = NormalEquations(A, weights=None, penalty=plain_gradient(A, dtype), dtype=dtype)
     reg = blurred.gradient_reg()
-    r_rows = rough_solution(equations, reg, y_rows, rtol=_TOLERANCE, maxiter=_MOST_STEPS)
+    r_rows = rough_solution(
+        equations, reg, y_rows, rtol=_ESTIMATE_TOLERANCE, maxiter=_ESTIMATE_STEPS
+    )
 
     in_x, in_y = _overlap(form)
     r = r_rows.reshape(-1, *form.dims)[:, *in_x]

@@ -14,7 +14,7 @@ from structops.fft.stencil import Stencil
 from structops.inverse.least_squares.border.equations import BorderSystem
 from structops.inverse.least_squares.border.torus import Ring, Torus
 from structops.inverse.penalties.differences import plain_gradient
-from structops.inverse.regularisation.blurred_data import BlurredData
+from structops.inverse.regularisation.gcv_diagnosis import BlurredData
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Iteration
 from structops.operators.boundaries import stationary
