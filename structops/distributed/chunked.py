@@ -56,32 +56,25 @@ def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -
     if cut_axes:
         _check_that_it_can_be_cut(call, is_for_each)
 
-    # Check the other arguments, and settle whatever all chunks must agree on.
-    example = _example(call, lazy.y, _tiling(call, lazy.y, {}).window((0,) * lazy.y.ndim), cut_axes)
-    needs_data = isinstance(call.reg, str) or call.path.depends_on_data
-    choice = (
-        None if is_for_each or (needs_data and lazy.y.size) else choose_reg(example, call.reg, run)
-    )
+    tiling = _tiling(call, lazy.y, margins={})
+    example = _example(call, lazy.y, tiling, shrunk_axes=cut_axes)
+
+    # Settle whatever all chunks must agree on: from the arguments, or else from a sample of y.
+    needs_data = bool(lazy.y.size) and (isinstance(call.reg, str) or call.path.depends_on_data)
+    choice = None if is_for_each or needs_data else choose_reg(example, call.reg, run)
     is_linear = (choice.first_part(example) if choice else example).is_linear
-    needs_scales = bool(cut_axes) and (not is_linear or call.weights is not None)
-    remarks, scales = [], Scales()
-    if lazy.y.size and (call.path.depends_on_data or needs_scales or not (choice or is_for_each)):
-        sample = drawn_sample(call, lazy, cut_axes, chooses_reg=needs_data).inspected()
+    needs_scales = bool(cut_axes and lazy.y.size) and (not is_linear or call.weights is not None)
+    remark, scales = "", Scales()
+    if needs_data or needs_scales:
+        sample = drawn_sample(call, lazy, cut_axes, chooses_reg=needs_data and not is_for_each)
+        sample = sample.inspected()
         call, problem = call.following(sample), sample.pose()
         scales = scales_of(problem)
-        if not (choice or is_for_each):
-            choice = replace(choose_reg(problem, call.reg, run, call.path), tasks=(), blurred=None)
-            remarks.append(choice.reason)
-            if isinstance(call.reg, str) and problem.y.size < lazy.y.size:
-                remarks.append(
-                    f"It went by a sample, which is {problem.y.size / lazy.y.size:.2g} of y."
-                )
-            lazy.arrays.pop("noise", None)  # No chunk needs it, now that reg is chosen.
+        if needs_data and not is_for_each:
+            choice, remark = _chosen_on_sample(problem, call, lazy, run)
 
-    options = ChunkOptions(
-        run.method, call.tolerance if run.rtol is None else run.rtol, run.maxiter
-    )
-    tiling = _tiling(call, lazy.y, {})
+    rtol = call.tolerance if run.rtol is None else run.rtol
+    options = ChunkOptions(run.method, rtol, run.maxiter)
     if cut_axes and choice and seams:
         weighted = choice.first_part(example)
         margins = {axis: margin_along(axis, call, weighted, scales, seams) for axis in cut_axes}
@@ -92,8 +85,20 @@ def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -
             options = options._replace(rtol=rtol, needs_double=rtol < _LEAST_SINGLE_TOLERANCE)
 
     solution = _lazy_solution(call, lazy, choice, tiling, options, seams or 0)
-    reason = [solution.reason, *call.remarks(choice), *remarks, _described(tiling)]
+    reason = [solution.reason, *call.remarks(choice), remark, _described(tiling)]
     return replace(solution, reason=" ".join(filter(None, reason)))
+
+
+def _chosen_on_sample(
+    sample: Problem, call: Deconvolution, lazy: LazyArrays, run: Run
+) -> tuple[Choice, str]:
+    """The choice for all chunks, without what only the sample could reuse, and its reason."""
+    choice = replace(choose_reg(sample, call.reg, run, call.path), tasks=(), blurred=None)
+    lazy.arrays.pop("noise", None)  # No chunk needs it, now that reg is chosen.
+    share = sample.y.size / lazy.y.size
+    if isinstance(call.reg, str) and share < 1:
+        return choice, f"{choice.reason} It went by a sample, which is {share:.2g} of y."
+    return choice, choice.reason
 
 
 def _item_axes(acquisition: Acquisition) -> Shape:
@@ -127,18 +132,17 @@ def _check_that_it_can_be_cut(call: Deconvolution, is_for_each: bool) -> None:
         "a penalty's own function": not all(p.function.is_power for p in call.penalties),
         "a reg for each item": is_for_each,
     }
-    for cause in filter(causes.get, causes):
+    if found := [cause for cause, applies in causes.items() if applies]:
         raise ValueError(
-            f"{cause} ties all samples of an item together, so it cannot be solved in tiles; "
+            f"{found[0]} ties all samples of an item together, so it cannot be solved in tiles; "
             "rechunk y to one chunk along each axis of the PSF, or do without it"
         )
 
 
-def _example(
-    call: Deconvolution, y: DaskArray, index: tuple[slice, ...], shrunk_axes: Shape = ()
-) -> Problem:
-    """The problem for y[index] without its data. One sample will do along the `shrunk_axes`."""
-    index = tuple(slice(0, 1) if axis in shrunk_axes else part for axis, part in enumerate(index))
+def _example(call: Deconvolution, y: DaskArray, tiling: Tiling, shrunk_axes: Shape = ()) -> Problem:
+    """The problem for the first tile, without its data. One sample will do along `shrunk_axes`."""
+    window = tiling.window((0,) * y.ndim)
+    index = tuple(slice(0, 1) if axis in shrunk_axes else part for axis, part in enumerate(window))
     part = call.part(index)
     # Only the type of y matters here, and the kernel passes that on to the problem.
     stencil = part.acquisition.stencil
@@ -193,7 +197,7 @@ def _lazy_solution(
 ) -> Solution:
     """The graph: a task for each tile, from whose results x and the figures are gathered."""
     da, y = dask_array(), lazy.y
-    first = _example(call, y, tiling.window((0,) * y.ndim))
+    first = _example(call, y, tiling)
     if first.weights is not None:  # They are not yet computed, so some with a gap stand in.
         with_gap = np.arange(first.y.shape[1]) > 0
         first = replace(first, weights=np.broadcast_to(with_gap.astype(float), first.y.shape))

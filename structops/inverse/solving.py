@@ -128,7 +128,49 @@ def plan_problem(problem: Problem, choice: Choice | None, nrhs: int, run: Run) -
     task = next(tasks_of(problem, any_reg=choice is None))
     if choice is None:
         task = task._replace(reg=typical_reg(task.equations))
-    return plan_linear(problem, task, nrhs, run)
+    if problem.kernels:
+        return plan_stack(problem, task.equations, task.reg, nrhs, run)
+    return LeastSquaresPlanner(task.equations, task.reg, nrhs * len(task.y), run).plan()
+
+
+def solve_linear(
+    problem: Problem,
+    run: Run,
+    tasks: Sequence[Task] = (),
+    planner: LeastSquaresPlanner | None = None,
+) -> Collector:
+    """Solve for every item.
+
+    A rule passes the `tasks` that it has set up already. A `planner` may be passed for its factors,
+    if all items share their equations.
+    """
+    plain, origin = centred(problem)
+    found = Collector(problem)
+    unsolved = _solve_all_kernels_at_once(plain, found, run)
+    with run.converting(lambda x: x if origin is None else x + origin):
+        for task in tasks or (() if unsolved is None else tasks_of(plain, unsolved)):
+            own = planner or LeastSquaresPlanner(task.equations, task.reg, len(task.y), run)
+            with run.converting(partial(found.with_iterate, task.items)):
+                found.add(task.items, own.solve(task.y, task.start, run))
+    if origin is not None:
+        found.x = found.x + origin
+    if problem.weights is None:  # The routes have found the residuals, which spares a product.
+        residual = math.hypot(*np.concatenate([a.residuals for a in found.answers]).tolist())
+        found.objective = residual * residual + problem.penalty(found.x)
+    else:
+        found.objective = problem.objective(found.x)
+    return found
+
+
+def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items | None:
+    """Use a route for many kernels if that is faster. Return the items that are left, if any."""
+    answer = problem.kernels and solve_stack(problem, *normal_equations(problem), run)
+    if not answer or not (is_solved := answer.errors < math.inf).any():
+        return EVERY_ITEM
+    answer.x[~is_solved] = 0
+    residuals, errors = answer.residuals[is_solved], answer.errors[is_solved]
+    found.add(EVERY_ITEM, answer._replace(residuals=residuals, errors=errors))
+    return None if is_solved.all() else np.flatnonzero(~is_solved)
 
 
 def _solve_convex(problem: Problem, run: Run) -> Collector:
@@ -184,60 +226,3 @@ def _warn_of_convex(found: Collector, weakest: Answer, problem: Problem, run: Ru
             f"{reached} the least objective; raise maxiter, rtol or reg",
             ConvergenceWarning,
         )
-
-
-def solve_linear(
-    problem: Problem,
-    run: Run,
-    tasks: Sequence[Task] = (),
-    planner: LeastSquaresPlanner | None = None,
-) -> Collector:
-    """Solve for every item.
-
-    A rule passes the `tasks` that it has set up already. A `planner` may be passed for its factors,
-    if all items share their equations.
-    """
-    plain, origin = centred(problem)
-    found = Collector(problem)
-    unsolved = _solve_all_kernels_at_once(plain, found, run)
-    with run.converting(lambda x: x if origin is None else x + origin):
-        for task in tasks or (() if unsolved is None else tasks_of(plain, unsolved)):
-            own = planner or LeastSquaresPlanner(task.equations, task.reg, len(task.y), run)
-            with run.converting(partial(found.with_iterate, task.items)):
-                found.add(task.items, own.solve(task.y, task.start, run))
-    if origin is not None:
-        found.x = found.x + origin
-    if problem.weights is None:  # The routes have found the residuals, which spares a product.
-        residual = math.hypot(*np.concatenate([a.residuals for a in found.answers]).tolist())
-        found.objective = residual * residual + problem.penalty(found.x)
-    else:
-        found.objective = problem.objective(found.x)
-    return found
-
-
-def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items | None:
-    """Use a route for many kernels if that is faster. Return the items that are left, if any."""
-    if problem.kernels is None or any(t.sample_weights is not None for t in problem.penalties):
-        return EVERY_ITEM
-    assert problem.kernel_numbers is not None
-    stacked = solve_stack(
-        problem.kernels,
-        *normal_equations(problem),
-        run,
-        numbers=problem.kernel_numbers,
-        y=problem.y,
-        weights=problem.weights,
-    )
-    if stacked is None:
-        return EVERY_ITEM
-    found.x = stacked.x
-    found.answers += stacked.answers
-    return stacked.unsolved if len(stacked.unsolved) else None
-
-
-def plan_linear(problem: Problem, task: Task, nrhs: int, run: Run) -> Plan:
-    """The plan for the problem's first task, if each of its items has `nrhs` right-hand sides."""
-    if problem.kernels is None:
-        return LeastSquaresPlanner(task.equations, task.reg, nrhs * len(task.y), run).plan()
-    is_weighted = problem.weights is not None
-    return plan_stack(problem.kernels, task.equations, task.reg, nrhs, run, is_weighted=is_weighted)

@@ -40,8 +40,10 @@ class PoissonLoss(Loss):
     def advance(
         self, state: Array, image: Array, data: Measured, rho: float, relaxation: float
     ) -> None:
-        real = data.weights.dtype.type
-        _advance(state, image, *data, real(2 / rho), real(relaxation))
+        y, weights, background = data
+        assert background is not None
+        real = weights.dtype.type
+        _advance(state, image, y, weights, background, real(2 / rho), real(relaxation))
 
     def prox_slopes(self, model: Array, y: Array, weights: Array, rho: float) -> Array:
         products = 2 / rho * weights * y

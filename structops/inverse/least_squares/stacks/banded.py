@@ -78,7 +78,7 @@ class SchurStack(BandedStack):
 
     @classmethod
     def _takes(cls, request: StackRequest, n: int) -> bool:
-        if request.rows.is_weighted:
+        if request.problem.weights is not None:
             return False
         penalty = request.penalty
         has_two_ends = penalty.resized(n) is not None and n > 4 * (penalty.bandwidth or 0)

@@ -15,6 +15,7 @@ import numpy as np
 from structops.fft.transforms import CACHE_POINTS
 from structops.inverse.least_squares.seminormal import Seminormal, solve_seminormal
 from structops.inverse.penalties.operators import PenaltyOperator
+from structops.inverse.problem import Problem
 from structops.linalg import costs
 from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.refinement import Rows
@@ -33,30 +34,22 @@ _PASSES = 40
 StackInverse = Callable[[Array], Array]
 
 
-class StackRows(NamedTuple):
-    """The rows of y in a batch. A plan needs only the first two fields."""
-
-    size: int  #: The number of rows
-    is_weighted: bool
-    numbers: Array | None = None  #: For each row, the number of its kernel in the stack
-    weights: Array | None = None
-
-
 class StackRequest(NamedTuple):
     """What a route needs to know to say whether it applies, and at what cost."""
 
+    problem: Problem
     stack: KernelStack
     penalty: PenaltyOperator
     reg: float  #: The weight of the rescaled penalty
     tolerance: float
-    rows: StackRows
+    row_count: int
 
     @property
     def is_dual(self) -> bool:
         """Whether x = A^H u with (A A^H + reg I) u = y, which is the smaller system."""
         stack = self.stack
         is_wide = stack.frame_count == 1 and math.prod(stack.dimsd) < math.prod(stack.dims)
-        return is_wide and not self.rows.is_weighted and self.is_plain_penalty
+        return is_wide and self.problem.weights is None and self.is_plain_penalty
 
     @property
     def is_plain_penalty(self) -> bool:
@@ -74,7 +67,7 @@ class StackRoute(Route):
         stack = request.stack
         self._samples = max(math.prod(stack.dims), stack.frame_count * math.prod(stack.dimsd))
         passes = costs.sweep(stack.dtype, _PASSES * self._samples)
-        self.cost = request.rows.size * (factoring + _PRODUCTS * stack.product_cost() + passes)
+        self.cost = request.row_count * (factoring + _PRODUCTS * stack.product_cost() + passes)
 
     @classmethod
     def offers(cls, request: StackRequest) -> Iterator[Self]:
@@ -90,14 +83,14 @@ class StackRoute(Route):
 
     def solve(self, attempt: Attempt) -> Answer:
         """Solve for each row of y. The rows that are left unsolved get an infinite error."""
-        stack, rows, y = self.request.stack, self.request.rows, attempt.y
+        stack, problem, y = self.request.stack, self.request.problem, attempt.y
         x = np.empty((len(y), math.prod(stack.dims)), y.dtype)
         residuals, errors = np.empty((2, len(y)))
 
         def solve_part(part: slice) -> None:
-            assert rows.numbers is not None
-            taps = in_double(stack.taps[rows.numbers[part]])
-            weights = None if rows.weights is None else in_double(rows.weights[part])
+            assert problem.kernel_numbers is not None
+            taps = in_double(stack.taps[problem.kernel_numbers[part]])
+            weights = None if problem.weights is None else in_double(problem.weights[part])
             with np.errstate(all="ignore"):
                 found = self._solve_balanced(taps, in_double(y[part]), weights)
                 x[part], residuals[part], errors[part] = found

@@ -28,7 +28,7 @@ class TransformStack(StackRoute):
     @classmethod
     def offers(cls, request: StackRequest) -> Iterator[Self]:
         is_custom = bool(request.reg) and request.penalty.order is None
-        if request.stack.is_diagonalised and not (request.rows.is_weighted or is_custom):
+        if request.stack.is_diagonalised and request.problem.weights is None and not is_custom:
             yield cls(request)
 
     @cached
