@@ -15,8 +15,8 @@ from structops.linalg.spectral.diagonalised import (
     Diagonalised,
     FourierDiagonal,
     KroneckerSvd,
+    StackedDiagonal,
 )
-from structops.linalg.spectral.stacked import StackedDiagonal
 from structops.linalg.spectral.tikhonov import Filtered, tikhonov
 from structops.solvers.factorisations.diagonalising import (
     CosineFactorisation,

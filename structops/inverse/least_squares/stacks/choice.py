@@ -46,7 +46,7 @@ def solve_stack(
     The `equations` are those of the first kernel, which stands for all in the costs.
     """
     planner = _planner(problem, equations, reg, len(problem.y), run)
-    return planner and planner.solve(problem.y, None, run)
+    return None if planner is None else planner.solve(problem.y, None, run)
 
 
 def plan_stack(
