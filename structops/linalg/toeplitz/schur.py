@@ -18,12 +18,10 @@ O(p^3 n log n + p^2 n log^2 n). Blocks act from the right, so the arrays here ar
 those above: a window holds [t a, t zb] on the positive side, above the same on the negative side.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
-
 import numpy as np
 
 from structops.fft.matrices import MatrixTransform
+from structops.fft.scrambled import padded_transform
 from structops.jit.compiler import kernel, reciprocal
 from structops.jit.planes import Planes, get, join, put, split
 from structops.linalg.toeplitz.block_steps import FEWEST_COMPILED, take_block_steps
@@ -51,7 +49,7 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
     leaf_steps = k if stepwise else LEAF_STEPS
     if hermitian:
         return hermitian_schur(diagonals[k:], leaf_steps)
-    a, b, reflection, pivots, *_ = _Doubling(diagonals[:, None, None], leaf_steps, _leaf).run()
+    a, b, reflection, pivots, *_ = _ScalarDoubling(diagonals[:, None, None], leaf_steps).run()
     pivots = pivots.ravel()
     return Predictors(
         a.ravel(), b.ravel(), reflection.ravel(), pivots, pivots[-1], stable_pivots=True
@@ -61,19 +59,19 @@ def schur(diagonals: Array, hermitian: bool, stepwise: bool = False) -> Predicto
 def block_schur(diagonals: Array) -> Predictors:
     """The predictors of the matrix with blocks t[1 - n], ..., t[n - 1]."""
     leaf_steps = max(LEAF_ROWS // diagonals.shape[1], LEAF_BLOCKS)
-    return _Doubling(diagonals, leaf_steps, take_block_steps).run()
+    return _Doubling(diagonals, leaf_steps).run()
 
 
 class _Doubling:
-    """The recursion on blocks. `leaf` takes and records up to `leaf_steps` steps one by one."""
+    """The recursion on blocks, which takes up to `leaf_steps` steps one by one."""
 
-    def __init__(self, diagonals: Array, leaf_steps: int, leaf: Callable[..., Array]) -> None:
+    def __init__(self, diagonals: Array, leaf_steps: int) -> None:
         k = len(diagonals) // 2
-        self._diagonals, self._leaf_steps, self._leaf = diagonals, leaf_steps, leaf
+        self._diagonals, self._leaf_steps = diagonals, leaf_steps
         self._reflection = np.empty_like(diagonals[:k], order="C")
         self._pivots = np.empty_like(diagonals[k:], order="C")
         self._pivots[0] = self._backward_pivot = diagonals[k].copy()
-        self._transform = cache(partial(MatrixTransform, dtype=diagonals.dtype))
+        self._transforms: dict[int, MatrixTransform] = {}
 
     def run(self) -> Predictors:
         k, p, _ = self._reflection.shape
@@ -92,41 +90,72 @@ class _Doubling:
 
     def _transfer_matrix(self, window: Array, done: int) -> Array:
         """The transfer matrix of the steps that `window` determines, after the first `done`."""
-        p, k = len(window) // 2, window.shape[2]
+        k = window.shape[2]
         if k <= self._leaf_steps:
             progress.current().reach(done, len(self._pivots))
-            reflection, pivots = self._reflection[done : done + k], self._pivots[done + 1 :]
-            return self._leaf(window, reflection, pivots, self._backward_pivot)
-        fourier = self._transform(k)
-        half = k // 2
+            return self._leaf(window, self._reflection[done : done + k], self._pivots[done + 1 :])
+        return self._double(window, k, done)
 
-        # The steps use up the positive side from its start, and the negative side from its end.
-        near = np.concatenate([window[:p, :, :half], window[p:, :, k - half :]])
-        first = fourier.forward(self._transfer_matrix(near, done)[None])
-        del near
+    def _first_half(self, window: Array, done: int) -> Array:
+        """The transfer matrix of the first half of the steps."""
+        # They use up the positive side from its start, and the negative side from its end.
+        p, half = len(window) // 2, window.shape[2] // 2
+        near = np.concatenate([window[:p, :, :half], window[p:, :, -half:]])
+        return self._transfer_matrix(near, done)
+
+    def _double(self, window: Array, k: int, done: int) -> Array:
+        if k not in self._transforms:
+            self._transforms[k] = MatrixTransform(k, window.dtype)
+        fourier, half = self._transforms[k], k // 2
+        first = fourier.forward(self._first_half(window, done)[None])
         (far,) = fourier.middle_product(fourier.forward(window[None]), first, half, k)
         second = fourier.forward(self._transfer_matrix(far, done + half)[None])
         del far
         return fourier.product(first, second)[0]
 
+    def _leaf(self, window: Array, reflection: Array, pivots: Array) -> Array:
+        return take_block_steps(window, reflection, pivots, self._backward_pivot)
 
-def _leaf(window: Array, reflection: Array, pivots: Array, backward_pivot: Array) -> Array:
-    """Do for numbers what `take_block_steps` does for blocks. F equals E, and goes unrecorded.
 
-    Each side of the window shares a *tape* with one column of the transfer matrix. The window
-    shrinks by an entry each step while the column grows by one, so a step is one loop of fixed
-    length. The bottom row stays in place, and the top row moves one to the left as it is
-    rewritten. So the stores, which bound the speed, keep the alignment of their tape.
+class _ScalarDoubling(_Doubling):
+    """The recursion on blocks of 1 x 1, where F equals E and goes unrecorded.
+
+    Its nodes are so quick that the bookkeeping of a `MatrixTransform` would add a tenth to them.
     """
-    k = window.shape[2]
-    length = ceil_divide(k + 2, LINE) * LINE  # One spare entry lets zeros move in at the end.
-    tapes = np.zeros((2, 2, length + LINE), window.dtype)
-    tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window[:, 0], window[:, 1]
-    tapes[0, 0, k + 1] = tapes[1, 1, k] = 1
-    top, bottom = split(tapes[0].ravel()), split(tapes[1].ravel())
-    _take_steps(top, bottom, length, reflection.ravel(), pivots.ravel())
-    upper, lower = join(top).reshape(2, -1), join(bottom).reshape(2, -1)
-    return np.stack([upper[:, 1 : k + 2], lower[:, : k + 1]], axis=1)
+
+    def _double(self, window: Array, k: int, done: int) -> Array:
+        fourier, half = padded_transform((k,), window.dtype), k // 2
+        (length,) = fourier.lengths
+        first = fourier.forward(self._first_half(window, done))
+        far = fourier.inverse(fourier.multiply(fourier.forward(window), first), (k,), half)
+        second = fourier.forward(self._transfer_matrix(far, done + half))
+        product = fourier.inverse(fourier.multiply(first, second), (min(length, k + 1),))
+        if length > k:
+            return product
+        # z^k has wrapped around. The column of a has no such term, and that of zb no constant.
+        transfer = np.zeros((2, 2, k + 1), product.dtype)
+        transfer[..., :k] = product
+        transfer[:, 1, k] = fourier.wrap * product[:, 1, 0]
+        transfer[:, 1, 0] = 0
+        return transfer
+
+    def _leaf(self, window: Array, reflection: Array, pivots: Array) -> Array:
+        """Take the steps of a short window one by one, and return their transfer matrix.
+
+        Each side of the window shares a *tape* with one column of the transfer matrix. The window
+        shrinks by an entry each step while the column grows by one, so a step is one loop of fixed
+        length. The bottom row stays in place, and the top row moves one to the left as it is
+        rewritten. So the stores, which bound the speed, keep the alignment of their tape.
+        """
+        k = window.shape[2]
+        length = ceil_divide(k + 2, LINE) * LINE  # One spare entry lets zeros move in at the end.
+        tapes = np.zeros((2, 2, length + LINE), window.dtype)
+        tapes[0, :, 1 : k + 1], tapes[1, :, :k] = window[:, 0], window[:, 1]
+        tapes[0, 0, k + 1] = tapes[1, 1, k] = 1
+        top, bottom = split(tapes[0].ravel()), split(tapes[1].ravel())
+        _take_steps(top, bottom, length, reflection.ravel(), pivots.ravel())
+        upper, lower = join(top).reshape(2, -1), join(bottom).reshape(2, -1)
+        return np.array([[upper[side, 1 : k + 2], lower[side, : k + 1]] for side in range(2)])
 
 
 @kernel
