@@ -7,6 +7,7 @@ are for multiplying with each other, so each transform keeps them in the order t
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.fft
@@ -21,9 +22,11 @@ from structops.support.threads import for_slices, workers
 CACHE_POINTS = 2**15
 # Below this many points, waking a second thread costs more than it saves.
 THREAD_POINTS = 2**16
-#: From this length on, a 1-D transform leaves the cache. SciPy's then takes twice as long as the
-#: compiled one.
+#: From this length on, a 1-D transform leaves the cache, and is quicker as a `LongTransform`.
 LONG_LENGTH = 2**18
+# The columns of a `LongTransform` have one of these lengths: short enough that many fit in cache
+# together, and long enough that a row does.
+_COLUMN_LENGTHS = range(128, 15, -1)
 # SciPy keeps this many plans for each kind of transform, whatever their size.
 _SCIPY_PLANS = 16
 # Plans for lengths below this are too small to keep count of.
@@ -104,10 +107,10 @@ class Transform:
     def __init__(self, lengths: Shape, real: bool) -> None:
         self.lengths = lengths
         self.real = real
+        self._grid = lengths  # The shape that SciPy transforms
         # The axis that is transformed first, counted from the end, and its length.
         self._axis = -len(lengths)
         self._length = lengths[0]
-        self._has_large_plans = max(lengths) >= _LARGE_PLAN_LENGTH
 
     def __reduce__(self) -> tuple[object, ...]:
         return transform, (self.lengths, self.real)
@@ -176,19 +179,17 @@ class Transform:
 
     def frequencies(self) -> list[Array]:
         """The frequencies of the entries of a spectrum along each axis, in turns per sample."""
-        counts = (self._length // 2 + 1 if self.real else self._length, *self.lengths[1:])
+        counts = (self._length // 2 + 1 if self.real else self._length, *self._grid[1:])
         indices = np.ix_(*(np.arange(count) for count in counts))
-        return [k / n for k, n in zip(indices, self.lengths)]
+        return [k / n for k, n in zip(indices, self._grid)]
 
     def _forward_first(self, x: Array) -> Array:
-        if self._has_large_plans:
-            _make_room_for_plans(self.lengths)
+        _make_room_for_plans(self._grid)
         forward = scipy.fft.rfft if self.real else scipy.fft.fft
         return _threaded(forward, x, self._length, self._axis)
 
     def _inverse_first(self, x: Array, shape: Shape) -> Array:
-        if self._has_large_plans:
-            _make_room_for_plans(self.lengths)
+        _make_room_for_plans(self._grid)
         inverse = scipy.fft.irfft if self.real else scipy.fft.ifft
         x = _threaded(inverse, x, self._length, self._axis, overwrite_x=True)
         return x[corner(shape)]
@@ -196,7 +197,7 @@ class Transform:
     def _forward_rest(self, x: Array) -> Array:
         """Transform all the axes but the first."""
         for axis in range(self._axis + 1, 0):
-            x = _threaded(scipy.fft.fft, x, self.lengths[axis], axis, overwrite_x=True)
+            x = _threaded(scipy.fft.fft, x, self._grid[axis], axis, overwrite_x=True)
         return x
 
     def _inverse_rest(self, x: Array, shape: Shape) -> Array:
@@ -206,11 +207,72 @@ class Transform:
         return x
 
 
-@lru_cache(maxsize=256)  # A transform holds no arrays, so their number bounds their bytes.
+class LongTransform(Transform):
+    """A long 1-D transform, as that of a matrix with twiddle factors between its two axes.
+
+    D. H. Bailey, "FFTs in external or hierarchical memory", J. Supercomputing 4 (1990). The many
+    short transforms use vector instructions and threads. A spectrum stays a matrix.
+    """
+
+    def __init__(self, length: int, column_length: int, real: bool) -> None:
+        super().__init__((column_length, length // column_length), real)
+        self.lengths = (length,)
+        self._twiddles: dict[np.dtype, Array] = {}
+
+    def inverse(self, spectrum: Array, shape: Shape, skip: int = 0) -> Array:
+        return super().inverse(spectrum, self._grid)[..., skip : shape[0]]
+
+    def filter(self, x: Array, gain: Array, shape: Shape) -> Array:
+        return super().filter(x, gain, self._grid)[..., : shape[0]]
+
+    def frequencies(self) -> list[Array]:
+        of_rows, of_columns = super().frequencies()
+        return [of_rows / self._grid[1] + of_columns]
+
+    def _forward_first(self, x: Array) -> Array:
+        if x.shape[-1] < self.lengths[0]:
+            x = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, self.lengths[0] - x.shape[-1])])
+        matrix = super()._forward_first(x.reshape(*x.shape[:-1], *self._grid))
+        return self._twiddled(matrix, inverse=False)
+
+    def _inverse_first(self, x: Array, shape: Shape) -> Array:
+        matrix = super()._inverse_first(self._twiddled(x, inverse=True), shape)
+        return matrix.reshape(*x.shape[:-2], -1)
+
+    def _twiddled(self, x: Array, inverse: bool) -> Array:
+        """Multiply x in place by exp(-2 pi i row column / length), or by its conjugate."""
+        count, width = x.shape[-2:]
+        if x.dtype not in self._twiddles:  # Products of two small tables spare most exponentials.
+            step = math.isqrt(width) + 1
+            turn = -2j * np.arccos(np.longdouble(-1)) / self.lengths[0]
+            phases = turn * np.outer(np.arange(count), np.arange(step))
+            fine, coarse = np.exp([phases, step * phases]).astype(np.result_type(x, complex))
+            table = (coarse[:, :, None] * fine[:, None]).reshape(count, -1)
+            self._twiddles[x.dtype] = table[:, :width].astype(x.dtype, copy=False)
+
+        def multiply(rows: slice) -> None:
+            twiddles = self._twiddles[x.dtype][rows]
+            x[..., rows, :] *= twiddles.conj() if inverse else twiddles
+
+        for_slices(multiply, count, step=max(1, CACHE_POINTS // width))
+        return x
+
+
+# Long transforms hold twiddle factors as large as a signal, so they live only while in use.
+_long_transforms: WeakValueDictionary[tuple[int, bool], Transform] = WeakValueDictionary()
+# The others hold no arrays, so their number bounds their bytes.
+_plain_transform = lru_cache(maxsize=256)(Transform)
+
+
 def transform(lengths: Shape, real: bool) -> Transform:
     """SciPy's transform of exactly these lengths. `scrambled` offers faster, compiled ones."""
     retain_freed_memory()
-    return Transform(lengths, real)
+    n = lengths[0]
+    if len(lengths) == 1 and n >= LONG_LENGTH:
+        for rows in _COLUMN_LENGTHS:
+            if n % rows == 0:
+                return _long_transforms.setdefault((n, real), LongTransform(n, rows, real))
+    return _plain_transform(lengths, real)
 
 
 def map_rows(apply: RowMap, x: Array, shape: Shape, points: int) -> Array:
@@ -260,6 +322,4 @@ def dft(x: Array, inverse: bool = False) -> Array:
 def unitary_dft(x: Array, inverse: bool = False) -> Array:
     """The unitary DFT of the last axis, in natural order."""
     _make_room_for_plans(x.shape[-1:])
-    if inverse:
-        return scipy.fft.ifft(x, norm="ortho")
-    return scipy.fft.fft(x, norm="ortho")
+    return (scipy.fft.ifft if inverse else scipy.fft.fft)(x, norm="ortho")

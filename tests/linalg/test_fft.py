@@ -53,7 +53,8 @@ def test_long_transforms(n, dtype, workers):
     spectrum = np.fft.fft(wide(c))
     with so.set_workers(workers):
         C = so.Circulant(c)
-        assert (type(C._diagonalised.fourier) is transforms.Transform) == (n % 7 == 0)
+        long = isinstance(C._diagonalised.fourier, transforms.LongTransform)
+        assert long == (n >= transforms.LONG_LENGTH and n % 7 == 0)
         assert_close(C @ x, np.fft.ifft(spectrum * np.fft.fft(wide(x))), 10 * eps(dtype))
         assert_close(C.inv() @ x, np.fft.ifft(np.fft.fft(wide(x)) / spectrum), 10 * eps(dtype))
         assert_close(C.slogdet()[1], np.log(np.abs(spectrum)).sum(), 10 * eps(dtype))
