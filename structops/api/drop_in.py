@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from structops.api.toeplitz_batch import (
     WARNING_LIMIT,
-    SingularItem,
     ToeplitzSystems,
     multiply_many,
     solve_batch,
@@ -95,15 +94,7 @@ def solve_toeplitz(
     arguments = _Arguments(c_or_cr, b, "b", check_finite=check_finite, square=True)
     if not arguments.batch.y.size:
         return arguments.zeros()
-    try:
-        x, condition = solve_batch(arguments.batch, singular)
-    except SingularItem as item:
-        if not arguments.batch_shape:
-            raise item.error from None
-        raise SingularMatrixError(
-            f"in {arguments.item_of(item.place)}, {item.error}. With singular='warn' or 'lstsq', "
-            "the other items are solved"
-        ) from None
+    x, condition = solve_batch(arguments.batch, singular, arguments.item_of)
     if condition.max() > WARNING_LIMIT:
         condition = condition.reshape(arguments.matrix_shape)
         is_singular = condition == math.inf
@@ -218,7 +209,9 @@ class _Arguments:
         return self.result(np.zeros((*y.shape[:2], c.shape[1]), y.dtype))
 
     def item_of(self, place: int) -> str:
-        """Name the first item of the batch that has the matrix at `place`."""
+        """Name the first item of the batch that has the matrix at `place`, if there is a batch."""
+        if not self.batch_shape:
+            return ""
         index = np.unravel_index(place, self.matrix_shape)
         return named(np.array([np.ravel_multi_index(index, self.batch_shape)]), self.batch_shape)
 

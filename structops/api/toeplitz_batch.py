@@ -53,17 +53,11 @@ class Solved(NamedTuple):
     condition: Array
 
 
-class SingularItem(Exception):
-    """The matrix at `place` is singular, and `error` says how that showed."""
+def solve_batch(batch: ToeplitzSystems, singular: str, item_of: Callable[[int], str]) -> Solved:
+    """Solve every system. An item with NaN or infinity in it gets NaN, and no warning.
 
-    def __init__(self, place: int, error: SingularMatrixError) -> None:
-        super().__init__(place, error)
-        self.place = place
-        self.error = error
-
-
-def solve_batch(batch: ToeplitzSystems, singular: str) -> Solved:
-    """Solve every system. An item with NaN or infinity in it gets NaN, and no warning."""
+    `item_of` names the matrix at a place for the error, or gives "" if there is no batch.
+    """
     count, _, n = batch.y.shape
     solved = _first_attempt(batch.y)(batch)
     pending = np.isnan(solved.condition).nonzero()[0]
@@ -80,7 +74,10 @@ def solve_batch(batch: ToeplitzSystems, singular: str) -> Solved:
             try:
                 solved.x[place], solved.condition[place] = _solve_alone(batch, place, singular)
             except SingularMatrixError as error:
-                raise SingularItem(place, error) from None
+                if not (item := item_of(place)):
+                    raise
+                advice = "With singular='warn' or 'lstsq', the other items are solved"
+                raise SingularMatrixError(f"in {item}, {error}. {advice}") from None
 
     for_slices(solve_some, len(pending), step=1 if n >= _THREAD_SIZE else count)
     return solved
@@ -155,17 +152,12 @@ def _solve_alone(batch: ToeplitzSystems, place: int, singular: str) -> tuple[Arr
         if singular == "lstsq":
             x[is_finite] = lstsq(matrix, y.T).x.T
             return x, 0.0
-        x[is_finite] = _eliminated(matrix, y)
+        outcome, _ = checked_inverse(matrix).solve_unchecked(y)  # Pivoting may still find x.
+        is_answer = outcome.converged & (outcome.residuals <= _ANSWER_RESIDUAL * safe_norms(y))
+        x[is_finite] = np.where(is_answer[:, None], outcome.x, np.nan)
         return x, math.inf
     x[is_finite] = outcome.x
     return x, verified.condition
-
-
-def _eliminated(matrix: Toeplitz, y: Array) -> Array:
-    """Solve with a singular matrix by pivoting. Rows that this leaves unsolved get NaN."""
-    outcome, _ = checked_inverse(matrix).solve_unchecked(y)
-    is_answer = outcome.converged & (outcome.residuals <= _ANSWER_RESIDUAL * safe_norms(y))
-    return np.where(is_answer[:, None], outcome.x, np.nan)
 
 
 def multiply_many(c: Array, r: Array, x: Array) -> Array:

@@ -16,8 +16,8 @@ from structops.support.types import Boundary
 _SAMPLES_PER_TAP = 64
 
 
-class Extension:
-    """Data continued beyond its ends as far as a stencil reaches, along the last axes of arrays."""
+class Extended:
+    """Convolution with a periodic or mirrored boundary, by extending the last axes of the data."""
 
     def __init__(self, stencil: Stencil, dims: Shape, mode: Literal["wrap", "symmetric"]) -> None:
         self.dims = dims
@@ -53,13 +53,9 @@ class Extension:
             x = np.moveaxis(inside, 0, axis)
         return x
 
-
-class Extended(Extension):
-    """Convolution with a periodic or mirrored boundary, by extending the data first."""
-
-    def __init__(self, stencil: Stencil, dims: Shape, mode: Literal["wrap", "symmetric"]) -> None:
-        super().__init__(stencil, dims, mode)
-        self._convolver = convolver(self.stencil, self.extent, dims)
+    @cached
+    def _convolver(self) -> RowMap:
+        return convolver(self.stencil, self.extent, self.dims)
 
     def __call__(self, x: Array) -> Array:
         return self._convolver(self.extended(x))
@@ -102,7 +98,7 @@ class StackConvolver:
         stencil = Stencil(taps[0, 0], origin)
         self._extension = None
         if boundary == "reflect":
-            self._extension = Extension(stencil, dims, "symmetric")
+            self._extension = Extended(stencil, dims, "symmetric")
             stencil, self._extent = self._extension.stencil, self._extension.extent
         if boundary == "wrap":
             self.fourier: Transform = periodic_transform(dims, dtype)

@@ -209,9 +209,7 @@ class RealPeriodic(Scrambled):
         return [*pieces, Axis(n, self._complex, offset=offset)]
 
     def _pack(self, x: Array, z: Array, starts: Array) -> None:
-        line = np.empty(self.lengths[-1])
-        splits = len(self._pieces) - 1
-        split_lines(x, z, starts, line, splits)
+        split_lines(x, z, starts, np.empty(self.lengths[-1]), len(self._pieces) - 1)
 
     def _unpack(self, z: Array, x: Array, starts: Array, skip: int) -> None:
         line = np.empty(self.lengths[-1])

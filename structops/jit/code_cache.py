@@ -1,4 +1,4 @@
-"""Numba's cache of machine code on disk, made safe against upgrades and damaged files.
+"""Reusing machine code: between kernels, and from disk in spite of upgrades and damaged files.
 
 On its own, Numba notices a change to a kernel's own file only, trusts whatever it reads, and
 raises whatever the disk does. Here each entry carries a checksum of its bytes and of all the code
@@ -7,17 +7,20 @@ cannot be written is left out.
 """
 
 import hashlib
+import importlib
 import inspect
 import pickle
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import partial
 from numbers import Number
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from structops.jit.linking import Linker
+#: The name under which a kernel knows a callee, and the Numba types of the arguments.
+Call = tuple[str, tuple[Any, ...]]
 
 
 def fingerprint(roots: list[Callable[..., Any]], callees: Collection[object]) -> bytes:
@@ -78,9 +81,68 @@ def _constant(value: object) -> bytes:
     return b""
 
 
+class Linker:
+    """The calls from one kernel to the machine code of the `callees`, in Numba's versions.
+
+    Numba would copy each callee into its caller, and optimise it all over again. Here the caller
+    holds only the callee's name and argument types, from which the linker finds its address.
+    """
+
+    def __init__(self, numba: ModuleType, callees: dict[str, Any]) -> None:
+        self._numba = numba
+        self._callees = callees
+        self._calls: list[Call] = []
+
+    def take_calls(self) -> list[Call]:
+        """Return and forget the calls in the newly compiled code, which loading it must link."""
+        calls, self._calls = self._calls, []
+        return calls
+
+    def link(self, call: Call) -> str:
+        """Compile or load the callee, and make its address known under the symbol returned."""
+        compiled = self._compiled(call)
+        symbol = f"{compiled.fndesc.modname}.{compiled.fndesc.qualname}{call[1]}"
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        if not address:
+            raise RuntimeError(f"Numba has no machine code for {symbol}")
+        importlib.import_module("llvmlite.binding").add_symbol(symbol, address)
+        return symbol
+
+    def stub(self, name: str) -> Any:
+        """A function that compiles to a call of the callee with this name."""
+        types = self._numba.types
+
+        def typed(typing_context: Any, *given: Any) -> tuple[Any, Callable[..., Any]]:
+            call = name, tuple(map(types.unliteral, given))
+            returns = self._compiled(call).signature.return_type
+            return returns(types.StarArgTuple(call[1])), partial(self._emit, call)
+
+        return self._numba.extending.intrinsic(typed)
+
+    def _emit(self, call: Call, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """The instructions of a call, whose arguments come as one tuple."""
+        self._calls.append(call)
+        cgutils, convention = self._numba.core.cgutils, context.call_conv
+        returns, takes = signature.return_type, call[1]
+        function_type = convention.get_function_type(returns, takes)
+        callee = cgutils.get_or_insert_function(builder.module, function_type, self.link(call))
+        arguments = cgutils.unpack_tuple(builder, values[0])
+        status, result = convention.call_function(builder, callee, returns, takes, arguments)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
+
+    def _compiled(self, call: Call) -> Any:
+        name, argument_types = call
+        self._callees[name].compile(argument_types)
+        return self._callees[name].overloads[argument_types]
+
+
 class CodeCache:
     """A replacement for the `FunctionCache` of a Numba dispatcher, which never fails a call.
 
+    It stands on both sides of Numba's own cache: the dispatcher calls `load_overload` and
+    `save_overload`, which reach the index (.nbi) and the data files (.nbc) by `load` and `save`.
     Creating it raises `RuntimeError` or `OSError` if there is nowhere to write.
     """
 
@@ -89,9 +151,11 @@ class CodeCache:
     ) -> None:
         """Open the cache. `version` must differ whenever the machine code of `function` would."""
         self._cache = numba.core.caching.FunctionCache(function)
-        self._cache._cache_file = _CheckedFiles(
-            self._cache._cache_file, numba.core.serialize.dumps, version, linker
-        )
+        self._files = self._cache._cache_file
+        self._cache._cache_file = self
+        self._dumps = numba.core.serialize.dumps
+        self._version = version
+        self._linker = linker
         self.cache_path = self._cache.cache_path
 
     def load_overload(self, signature: object, context: object) -> object:
@@ -109,23 +173,7 @@ class CodeCache:
     def flush(self) -> None:
         """Empty the index."""
         with suppress(OSError):
-            self._cache.flush()
-
-
-class _CheckedFiles:
-    """Numba's index (.nbi) and data files (.nbc) of one function, with a checksum in each entry.
-
-    The checksum covers the key too. Numba writes the index first, so after a failed write, or a
-    race between processes, a key can lead to a sound file that holds other code.
-    """
-
-    def __init__(
-        self, files: Any, dumps: Callable[[object], bytes], version: bytes, linker: Linker
-    ) -> None:
-        self._files = files
-        self._dumps = dumps
-        self._version = version
-        self._linker = linker
+            self._files.flush()
 
     def load(self, key: object) -> object:
         entry = self._files.load(repr(key))
@@ -143,8 +191,7 @@ class _CheckedFiles:
         payload = self._dumps((data, self._linker.take_calls()))
         self._files.save(repr(key), (self._checksum(key, payload), payload))
 
-    def flush(self) -> None:
-        self._files.flush()
-
     def _checksum(self, key: object, payload: bytes) -> bytes:
+        # The key counts too. Numba writes the index first, so after a failed write, or a race
+        # between processes, a key can lead to a sound file that holds other code.
         return hashlib.sha256(self._version + repr(key).encode() + payload).digest()

@@ -13,8 +13,7 @@ from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 from structops.jit import lanes, planes
-from structops.jit.code_cache import CodeCache, fingerprint
-from structops.jit.linking import Linker
+from structops.jit.code_cache import CodeCache, Linker, fingerprint
 from structops.support.arrays import Array
 from structops.support.forks import no_fork
 

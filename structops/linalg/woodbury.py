@@ -34,7 +34,8 @@ def project(x: Array, basis: Array) -> Array:
     sums = np.empty((len(x), rank, ceil_divide(blocks, step)), np.result_type(x, basis))
 
     def add(part: slice) -> None:
-        sums[..., part.start // step] = _sum_pairwise(left[part] @ right[part])
+        terms = np.moveaxis(left[part] @ right[part], 0, -1).copy()  # Contiguous sums are pairwise.
+        sums[..., part.start // step] = terms.sum(axis=-1)
 
     for_slices(add, blocks, step)
     return (sums.sum(axis=-1) + x[:, whole:n] @ basis[whole:]).conj()
@@ -43,10 +44,6 @@ def project(x: Array, basis: Array) -> Array:
 def inner_products(left: Array, right: Array) -> Array:
     """V^H U, for U and V of shape n x r."""
     return right.conj().T @ left
-
-
-def _sum_pairwise(terms: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(terms, 0, -1)).sum(axis=-1)
 
 
 def expand(c: Array, basis: Array) -> Array:

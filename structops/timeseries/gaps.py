@@ -151,14 +151,14 @@ class GappedToeplitz(ObservedBlock):
             x[:, missing] = 0
         return x
 
-    def _multiply(self, x: Array, adjoint: bool) -> Array:
-        y = self._whole.multiply(x)
-        y[:, self._missing] = 0
-        return y
-
     def weights(self, y: Array) -> Outcome:
+        def multiply(x: Array, adjoint: bool) -> Array:
+            product = self._whole.multiply(x)
+            product[:, self._missing] = 0
+            return product
+
         norm = self._whole.norm
-        return refine(System(self._multiply, self.size, norm, magnitude=norm, least=0), self, y)
+        return refine(System(multiply, self.size, norm, magnitude=norm, least=0), self, y)
 
     def _generators(self) -> Iterator[tuple[Array, Array]]:
         """Yield a few columns of A and B at a time, as rows; or Q's generators, for short gaps."""

@@ -1,7 +1,6 @@
 """Choosing how to factor the covariance of the samples that were observed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -12,10 +11,9 @@ from structops.linalg.toeplitz.definite import (
     IndefiniteMinor,
     factor_definite,
 )
-from structops.solvers.fallback import TIME_LIMIT, Findings, Method, first_success
+from structops.solvers.fallback import TIME_LIMIT
 from structops.support import memory
 from structops.support.arrays import Array
-from structops.support.errors import Breakdown
 from structops.timeseries.gaps import DenseBlock, GappedToeplitz, ObservedBlock
 
 # Missing samples can leave a block that is far better conditioned than the whole matrix. Where the
@@ -23,15 +21,6 @@ from structops.timeseries.gaps import DenseBlock, GappedToeplitz, ObservedBlock
 _DENSE_SECONDS = 2.0
 # The work on k samples missing in g gaps holds up to k + this many times g rows of k + g numbers.
 _ROWS_PER_GAP = 4
-
-
-@dataclass
-class _BlockMethod(Method):
-    """One way to factor an observed block."""
-
-    name: str
-    cost: float
-    factor: Callable[[], ObservedBlock]
 
 
 class Marginals:
@@ -70,19 +59,15 @@ class Marginals:
         if min(gapped_cost, dense_cost) > TIME_LIMIT:
             raise _too_many_gaps(seen, missing, gaps, min(gapped_cost, dense_cost))
 
-        may_fall_back = dense_cost <= _DENSE_SECONDS
-
-        def corrected_for_gaps() -> ObservedBlock:
+        if dense_cost <= gapped_cost:
+            return DenseBlock(self._column, observed)
+        if dense_cost > _DENSE_SECONDS:
+            return GappedToeplitz(self._whole_record(n), observed)
+        with suppress(LinAlgError, MemoryError):
             whole = self._whole_record(n)
-            if may_fall_back and whole.condition > ILL_CONDITIONED:
-                raise Breakdown("the covariance of the whole record is ill-conditioned")
-            return GappedToeplitz(whole, observed)
-
-        dense = _BlockMethod("dense", dense_cost, lambda: DenseBlock(self._column, observed))
-        gapped = _BlockMethod("gapped", gapped_cost, corrected_for_gaps)
-        cheapest = min(dense, gapped, key=lambda method: method.cost)
-        queue = [gapped, dense] if cheapest is gapped and may_fall_back else [cheapest]
-        return first_success(queue, lambda method: method.factor(), Findings())
+            if whole.condition <= ILL_CONDITIONED:
+                return GappedToeplitz(whole, observed)
+        return DenseBlock(self._column, observed)
 
     def _whole_record(self, n: int) -> DefiniteToeplitz:
         whole = self._whole

@@ -24,8 +24,7 @@ from structops.jit.lanes import width
 from structops.linalg import costs
 from structops.linalg.condition import SINGULAR, warning_limit
 from structops.linalg.toeplitz.batches import Recursions, durbin_many, estimate_conditions
-from structops.linalg.toeplitz.block_levinson import block_levinson
-from structops.linalg.toeplitz.levinson import levinson
+from structops.linalg.toeplitz.levinson import block_levinson, levinson
 from structops.linalg.toeplitz.schur import block_schur, schur
 from structops.operators.block_toeplitz import BlockToeplitz
 from structops.operators.toeplitz import Toeplitz
@@ -77,7 +76,8 @@ def fit_autoregressions(acov: Array, dtype: np.dtype) -> YuleWalkerFits:
     fault[(_variances(acov[:, 0]) < 0).any(axis=1)] = NEGATIVE_VARIANCE
     fault[_largest(asymmetry) > _ASYMMETRY * eps_of(dtype) * _largest(acov[:, 0])] = NOT_HERMITIAN
 
-    in_lanes = count > 1 and p == 1 and _lanes_are_faster(c)
+    lane_cost = _DURBIN_SHARE * costs.lane_group(c.dtype, n) / width(c)
+    in_lanes = count > 1 and p == 1 and lane_cost < costs.schur(c.dtype, n, 1)
     recur = _in_lanes if in_lanes else _one_by_one
     models = recur(c)
     errors = _least_errors(models.pivots)
@@ -127,11 +127,6 @@ def not_a_covariance(fault: int, channels: int) -> str:
     return f"acov is not positive definite, so it is not a covariance: {evidence}"
 
 
-def _lanes_are_faster(c: Array) -> bool:
-    n = c.shape[1]
-    return _DURBIN_SHARE * costs.lane_group(c.dtype, n) / width(c) < costs.schur(c.dtype, n, 1)
-
-
 def _in_lanes(c: Array) -> Recursions:
     """Run Durbin's recursion on several scalar sequences at a time."""
     return Recursions(*(field[..., None, None] for field in durbin_many(c[..., 0, 0])))
@@ -141,16 +136,15 @@ def _one_by_one(c: Array) -> Recursions:
     """Run Levinson's recursion or Schur doubling, whichever is faster. A breakdown leaves zeros."""
     _, n, p, _ = c.shape
     models = Recursions(np.zeros_like(c), np.zeros_like(c[:, 1:]), np.zeros_like(c))
+    if p == 1:
+        is_short = costs.levinson(c.dtype, n, 1) <= costs.schur(c.dtype, n, 1)
+    else:
+        is_short = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
+    scalar, blocks = (levinson, block_levinson) if is_short else (schur, block_schur)
     for place, t in enumerate(_diagonals(c)):
         with suppress(Breakdown):
-            if p == 1:
-                is_short = costs.levinson(c.dtype, n, 1) <= costs.schur(c.dtype, n, 1)
-                found = (levinson if is_short else schur)(t.ravel(), hermitian=True)[:4]
-            else:
-                is_short = costs.block_levinson(c.dtype, n, p) <= costs.block_schur(c.dtype, n, p)
-                found = (block_levinson if is_short else block_schur)(t)[:4]
-            forward, _, reflection, pivots = found
-            for field, values in zip(models, (forward, reflection, pivots)):
+            found = scalar(t.ravel(), hermitian=True) if p == 1 else blocks(t)
+            for field, values in zip(models, (found.forward, found.reflection, found.pivots)):
                 field[place] = values.reshape(-1, p, p)
     return models
 

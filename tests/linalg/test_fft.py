@@ -10,7 +10,7 @@ import scipy.signal
 from reference import DTYPES, assert_close, eps, random, wide
 
 import structops as so
-from structops.fft import convolver, transforms
+from structops.fft import convolver, scrambled, transforms
 from structops.fft.stencil import Stencil
 from structops.linalg.banded.edges import EdgeCorrectedCirculant
 from structops.support import threads
@@ -147,12 +147,22 @@ def test_the_gram_matrix_of_a_truncated_convolution(n, taps, mode, center, trunc
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("n", [16 * 16411, 125 * 2187])
+def test_a_long_transform_of_padded_rows_is_the_dft_at_its_frequencies(n, dtype):
+    fourier, x = transforms.transform((n,), dtype == np.float64), random(rng, (2, n - 5), dtype)
+    assert isinstance(fourier, transforms.LongTransform)
+    spectrum, places = fourier.forward(x), np.rint(n * fourier.frequencies()[0]).astype(int)
+    assert_close(spectrum, np.fft.fft(x, n)[:, places], 10 * eps(dtype))
+    assert_close(fourier.inverse(spectrum, (n - 9,), skip=3), x[:, 3:-4], 10 * eps(dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize("n", [transforms.LONG_LENGTH - 1, transforms.LONG_LENGTH + 1])
 def test_the_edge_correction_by_either_transform(n, dtype):
     band, b = np.r_[8, random(rng, 2, dtype)], random(rng, (2, n), dtype)
     stencil = Stencil(np.r_[band[:0:-1].conj(), band], (2,))
     model = scipy.linalg.toeplitz(np.r_[band, np.zeros(7)])
     inverse = EdgeCorrectedCirculant(stencil, model, width=2, n=n)
-    assert (type(inverse.fourier) is transforms.Transform) == (n < transforms.LONG_LENGTH)
+    assert isinstance(inverse.fourier, scrambled.Scrambled) == (n >= transforms.LONG_LENGTH)
     expected = scipy.linalg.solveh_banded(np.tile(band[:, None], n), b.T, lower=True).T
     assert_close(inverse.solve(b), expected, 10 * eps(dtype))

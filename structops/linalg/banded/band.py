@@ -3,8 +3,6 @@
 A band is stored by columns: band[j, upper + i - j] is the entry in row i and column j.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -44,10 +42,6 @@ def probe_band(apply: RowMap, n: int, lower: int, upper: int, dtype: np.dtype) -
     return band
 
 
-def _routine(name: str, array: Array) -> Callable[..., tuple[Array, ...]]:
-    return get_lapack_funcs(name, (array,))
-
-
 class BandedCholesky(Factors):
     stable_determinant = True
 
@@ -56,7 +50,7 @@ class BandedCholesky(Factors):
         self.real = factor.dtype.kind == "f"
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
-        return _routine("pbtrs", self.factor)(self.factor, b.T, lower=True)[0].T
+        return get_lapack_funcs("pbtrs", (self.factor,))(self.factor, b.T, lower=True)[0].T
 
     def slogdet(self) -> Slogdet:
         return Slogdet.of_product(self.factor[0].real).power(2)
@@ -71,12 +65,13 @@ class BandedLU(Factors):
         self.widths = lower, upper
         room = np.zeros((len(band), 2 * lower + upper + 1), band.dtype)  # Pivoting widens U.
         room[:, lower:] = band
-        self.lu, self.swaps, info = _routine("gbtrf", room)(room.T, lower, upper, overwrite_ab=True)
+        gbtrf = get_lapack_funcs("gbtrf", (room,))
+        self.lu, self.swaps, info = gbtrf(room.T, lower, upper, overwrite_ab=True)
         if info:
             raise zero_pivot()
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
-        gbtrs = _routine("gbtrs", self.lu)
+        gbtrs = get_lapack_funcs("gbtrs", (self.lu,))
         # The wrapper renumbers the swaps in place during the call, so each call needs its own.
         return gbtrs(self.lu, *self.widths, b.T, self.swaps.copy(), trans=2 if adjoint else 0)[0].T
 

@@ -74,7 +74,9 @@ def refined(bases: Bases, generators: Array, signs: Array, block: int) -> Bases:
     null_spaces = _null_spaces(generators, block)
     links = null_spaces @ (null_spaces.conj().mT @ bases.links)
     images = _images(generators, links, block)
-    products = _products(generators, signs, block, bases.vectors)
+    matrix = Generators.from_rows(generators[0] * signs[:, None], generators[-1], block)
+    products = np.array([matrix.apply(y, adjoint=k == 1) for k, y in enumerate(bases.vectors)])
+    del matrix
     images[..., -block:] = products[..., -block:]
     residuals = np.subtract(images, products, out=products)
 
@@ -113,12 +115,6 @@ def _null_spaces(generators: Array, block: int) -> Array:
 def _images(generators: Array, links: Array, block: int) -> Array:
     """The images R Y = -Z^T G D, with zeros for their last block."""
     return shifted(-links.mT @ generators, -block)
-
-
-def _products(generators: Array, signs: Array, block: int, vectors: Array) -> Array:
-    """The products R Y and R^H X."""
-    matrix = Generators.from_rows(generators[0] * signs[:, None], generators[-1], block)
-    return np.array([matrix.apply(y, adjoint=side == 1) for side, y in enumerate(vectors)])
 
 
 def _with_middle(vectors: Array, images: Array, links: Array, signs: Array) -> Bases:

@@ -170,23 +170,21 @@ class _Recursion:
     def _invert_leaf(self, window: Array, signs: Array) -> _Transfer | None:
         """The transfer matrix by elimination, unless the block is too large for that."""
         n, p = window.shape[3], self._block
-        if _is_dense(n, p):
-            leaf = _by_pivoting(self._transform(2 * n), window, signs)
-        elif n * p > LEAF_SIZE:
+        is_dense = _is_dense(n, p)
+        if n * p > LEAF_SIZE and not is_dense:
             return None
+        fourier = self._transform(2 * n)
+        if is_dense:
+            leaf = _by_pivoting(fourier, window, signs)
         else:
-            leaf = _by_steps(self._transform(2 * n), window, signs)
-            if not _is_accurate(self._transform(2 * n), window, leaf.matrix):
+            solutions, links, pivots = eliminate(window, signs)
+            transfer = _transfer_matrix(fourier, window, signs, solutions, links)
+            if not _is_accurate(fourier, window, transfer):
                 return None
+            leaf = _Transfer(transfer, signs, Slogdet.of_product(pivots))
         self._blocks_done += n
         progress.current().reach(self._blocks_done, self._blocks)
         return leaf
-
-
-def _by_steps(fourier: MatrixTransform, window: Array, signs: Array) -> _Transfer:
-    solutions, links, pivots = eliminate(window, signs)
-    transfer = _transfer_matrix(fourier, window, signs, solutions, links)
-    return _Transfer(transfer, signs, Slogdet.of_product(pivots))
 
 
 def _by_pivoting(fourier: MatrixTransform, window: Array, signs: Array) -> _Transfer:

@@ -54,15 +54,6 @@ def unit_rows(size: int, first: int, count: int, dtype: np.dtype) -> Array:
     return np.eye(count, size, first, dtype=dtype)
 
 
-def lower_upper(fourier: Transform, left: Array, right: Array, x: Array, inner: int) -> Array:
-    """The spectrum of sum_k L(g_k) L(h_k)^H x, given those of G, H^H and x.
-
-    Only the first `inner` columns of each L take part.
-    """
-    correlations = fourier.inverse(fourier.multiply(right, x), (inner,))
-    return fourier.multiply(left, fourier.forward(correlations))
-
-
 def conjugate_transpose(spectrum: Array) -> Array:
     return np.conjugate(spectrum.swapaxes(0, 1), order="C")
 
@@ -112,7 +103,10 @@ class Generators:
 
         def apply_to(rows: Array) -> Array:
             spectrum = fourier.forward(to_polynomials(rows, self.block))
-            return to_rows(fourier.inverse(lower_upper(fourier, left, right, spectrum, n), (n,)))
+            correlations = fourier.inverse(fourier.multiply(right, spectrum), (n,))  # L(h_k)^H x
+            spectrum = fourier.multiply(left, fourier.forward(correlations))
+            del correlations
+            return to_rows(fourier.inverse(spectrum, (n,)))
 
         return map_rows(apply_to, x, (self.size,), self.rank * fourier.lengths[0])
 

@@ -13,7 +13,6 @@ each of them, so w must make the term constant that matters most at high frequen
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -52,19 +51,6 @@ def floored(diagonal: Array, share: float = EPS) -> Array:
     return np.where(np.abs(diagonal) < least, least, diagonal)
 
 
-class _Anchor(NamedTuple):
-    """One term of the sum: diag(left) M^-1 diag(right)."""
-
-    left: Array | float
-    inverse: RowProduct
-    right: Array
-
-    def apply(self, x: Array, adjoint: bool) -> Array:
-        if adjoint:
-            return self.right.conj() * self.inverse(self.left * x, adjoint=True)
-        return self.left * self.inverse(self.right * x, adjoint=False)
-
-
 class FrozenInverse:
     """The approximate inverse sum_j M_j^-1 diag(phi_j / w), where w is the `row_scale`.
 
@@ -82,17 +68,22 @@ class FrozenInverse:
     ) -> None:
         scaled = coefficients / row_scale
         local = _local_means(scaled, dims) if are_rough(scaled) else scaled
-        self.anchors: list[_Anchor] = []
+        #: The terms diag(left) M_j^-1 diag(right) of the sum, as their three factors.
+        self.anchors: list[tuple[Array | float, RowProduct, Array]] = []
         for weights in _partition(local):
             inverse = invert(np.average(scaled, axis=1, weights=weights**_SHARPNESS))
             if hermitian:
                 root = np.sqrt(weights / row_scale)
-                self.anchors.append(_Anchor(root, inverse, root))
+                self.anchors.append((root, inverse, root))
             else:
-                self.anchors.append(_Anchor(1.0, inverse, weights / row_scale))
+                self.anchors.append((1.0, inverse, weights / row_scale))
 
     def __call__(self, x: Array, adjoint: bool = False) -> Array:
-        return sum((anchor.apply(x, adjoint) for anchor in self.anchors), start=np.zeros(()))
+        total = np.zeros(())
+        for left, inverse, right in self.anchors:
+            first, last = (left, right.conj()) if adjoint else (right, left)
+            total = total + last * inverse(first * x, adjoint=adjoint)
+        return total
 
 
 def _local_means(coefficients: Array, dims: Shape) -> Array:

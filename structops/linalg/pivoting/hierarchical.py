@@ -73,9 +73,7 @@ class _Coupling(NamedTuple):
     own: slice  #: The places of this half's equations among those of the whole
     other: slice  #: The places of the other half's equations
     generators: Array  #: The generator g of each equation of the other half
-    interpolation: (
-        Array  #: From this half's proxies to the other's equations and the whole's proxies
-    )
+    interpolation: Array  #: From this half's proxies to the other's equations and the whole's field
 
     def lift(self, rows: Array, out: Array) -> None:
         """Add the equations and the field of this half to those of the whole arc, in `out`."""
@@ -189,7 +187,7 @@ class HierarchicalLU(CauchyFactors):
         nbytes = reduction.nbytes + sum(half.nbytes for half in halves)
         nbytes += sum(coupling.interpolation.nbytes for coupling in couplings)
         tree = _Tree(span, [half.tree for half in halves], couplings, reduction)
-        skeleton = rows[reduction.compression.skeleton]
+        skeleton = rows[reduction.carried[: reduction.multiples.shape[1]]]
         return _ReducedArc(tree, skeleton, left, pivots, sign, nbytes)
 
     def _proxies(self, span: _Span) -> Array:
@@ -249,8 +247,7 @@ class HierarchicalLU(CauchyFactors):
         if transposed:
             left, partial = reduction.backward_transposed(np.concatenate(parts))
         else:
-            compression = reduction.compression
-            count = len(compression.carried) + len(compression.redundant)
+            count = len(reduction.carried) + len(reduction.redundant)
             rows = np.zeros((count, b.shape[1]), complex)
             for part, coupling in zip(parts, couplings):
                 coupling.lift(part, out=rows)

@@ -27,33 +27,6 @@ from structops.support.arrays import Array
 _TOLERANCE = 1e-13
 
 
-class Compression(NamedTuple):
-    """The interpolative decomposition of step 1, as an operation on rows."""
-
-    carried: Array  #: The equations of the skeleton, and the rows below the block
-    redundant: Array  #: The other equations
-    multiples: Array  #: For each redundant equation, the multiples of the skeleton to subtract
-
-    @property
-    def skeleton(self) -> Array:
-        return self.carried[: self.multiples.shape[1]]
-
-    def apply(self, rows: Array) -> tuple[Array, Array]:
-        """Split into the carried rows and the redundant ones, less their skeleton parts."""
-        carried = rows.take(self.carried, axis=0)
-        skeleton = carried[: self.multiples.shape[1]]
-        redundant = rows.take(self.redundant, axis=0)
-        return carried, _subtract_product(redundant, self.multiples, skeleton)
-
-    def apply_transposed(self, carried: Array, redundant: Array) -> Array:
-        """The transpose of `apply`. It overwrites `carried`."""
-        _subtract_product(carried[: self.multiples.shape[1]], self.multiples.T, redundant)
-        rows = np.empty((len(carried) + len(redundant), carried.shape[1]), complex)
-        rows[self.carried] = carried
-        rows[self.redundant] = redundant
-        return rows
-
-
 class Reduction(NamedTuple):
     """The record of compression and elimination on one block, to repeat on right-hand sides.
 
@@ -62,25 +35,21 @@ class Reduction(NamedTuple):
     overwrite their arguments.
     """
 
-    compression: Compression
+    carried: Array  #: The equations of the skeleton, and the rows below the block
+    redundant: Array  #: The other equations
+    multiples: Array  #: For each redundant equation, the multiples of the skeleton to subtract
     elimination: Echelon  #: The echelon form of the redundant equations
     columns: Array  #: The entries of the eliminated unknowns in the carried rows
     sign: float  #: The determinant of all the exchanges of equations and of unknowns
 
     @property
     def nbytes(self) -> int:
-        elimination = self.elimination
-        matrices = (
-            self.compression.multiples,
-            elimination.others,
-            elimination.multiples,
-            self.columns,
-        )
+        matrices = self.multiples, self.elimination.others, self.elimination.multiples, self.columns
         return sum(matrix.nbytes for matrix in matrices)
 
     def forward(self, b: Array) -> tuple[Array, Array]:
         """Return the reduced b, and what the eliminated unknowns are if the others are zero."""
-        carried, redundant = self.compression.apply(b)
+        carried, redundant = _compress(b, self.carried, self.redundant, self.multiples)
         partial = self.elimination.solve(redundant)
         return _subtract_product(carried, self.columns, partial), partial
 
@@ -100,7 +69,19 @@ class Reduction(NamedTuple):
     def forward_transposed(self, carried: Array, partial: Array) -> Array:
         _subtract_product(partial, self.columns.T, carried)
         redundant = self.elimination.solve_transposed(partial)
-        return self.compression.apply_transposed(carried, redundant)
+        _subtract_product(carried[: self.multiples.shape[1]], self.multiples.T, redundant)
+        rows = np.empty((len(carried) + len(redundant), carried.shape[1]), complex)
+        rows[self.carried] = carried
+        rows[self.redundant] = redundant
+        return rows
+
+
+def _compress(
+    rows: Array, carried: Array, redundant: Array, multiples: Array
+) -> tuple[Array, Array]:
+    """Split into the carried rows and the redundant ones, less their skeleton parts."""
+    kept, cleared = rows.take(carried, axis=0), rows.take(redundant, axis=0)
+    return kept, _subtract_product(cleared, multiples, kept[: multiples.shape[1]])
 
 
 def reduce_block(matrix: Array, outside: Array) -> tuple[Reduction, Array]:
@@ -112,8 +93,8 @@ def reduce_block(matrix: Array, outside: Array) -> tuple[Reduction, Array]:
     equations = echelon(outside, _TOLERANCE)
     rank = len(equations.rows)
     carried_rows = np.concatenate([equations.columns[:rank], np.arange(size, len(matrix))])
-    compression = Compression(carried_rows, equations.columns[rank:], equations.others.T)
-    carried, redundant = compression.apply(matrix)
+    compression = carried_rows, equations.columns[rank:], equations.others.T
+    carried, redundant = _compress(matrix, *compression)
 
     elimination = echelon(redundant, tolerance=0.0)
     count = len(elimination.rows)
@@ -126,7 +107,7 @@ def reduce_block(matrix: Array, outside: Array) -> tuple[Reduction, Array]:
     # The redundant equations come after the skeleton, but their unknowns come first.
     sign = (-1) ** (rank * count) * equations.column_sign
     sign *= elimination.row_sign * elimination.column_sign
-    return Reduction(compression, elimination, columns, sign), left
+    return Reduction(*compression, elimination, columns, sign), left
 
 
 def _subtract_product(c: Array, a: Array, b: Array) -> Array:

@@ -43,8 +43,18 @@ def tikhonov(
     of_x = matrix.analyse(x)
 
     def sums_of_squares(part: Index) -> Array:
+        """The sums of squares of X, Y, R and G over this part of the spectrum, for each row."""
         own_p = p[part] if isinstance(p, np.ndarray) else p
-        return _sums_of_squares(s[part].ravel(), np.ravel(own_p), of_y[part], of_x[part])
+        flat = s[part].ravel(), np.ravel(own_p), of_y[part].ravel(), of_x[part].ravel()
+        count = len(flat[0])
+        step = _run_length(count)
+        sums = np.empty((ceil_divide(count, step), 4, len(y)))
+
+        def add_up(run: slice) -> None:
+            _sum_squares(*flat, run.start, run.stop, sums[run.start // step])
+
+        for_slices(add_up, count, step)
+        return sums.sum(axis=0)
 
     return Filtered(x, *np.sqrt(matrix.energies(sums_of_squares)))
 
@@ -58,19 +68,6 @@ def _divided(s: Array, denominators: Array, y: Array) -> Array:
 
     for_slices(divide, len(s), _run_length(len(s)))
     return x
-
-
-def _sums_of_squares(s: Array, p: Array, y: Array, x: Array) -> Array:
-    """The sums of squares of X, Y, R and G, for each row."""
-    step = _run_length(len(s))
-    sums = np.empty((ceil_divide(len(s), step), 4, len(y)))
-    y, x = y.ravel(), x.ravel()
-
-    def add_up(run: slice) -> None:
-        _sum_squares(s, p, y, x, run.start, run.stop, sums[run.start // step])
-
-    for_slices(add_up, len(s), step)
-    return sums.sum(axis=0)
 
 
 def _run_length(count: int) -> int:

@@ -47,15 +47,6 @@ _FINISHED = 7  # Not zero once the lane has been written out
 _REPORT_LENGTH = 8
 
 
-class Solutions(NamedTuple):
-    """The solutions for many matrices, and how far each can be trusted."""
-
-    x: Array  #: In the shape of y
-    accurate: Array  #: For each matrix, whether all its solutions have a backward error near eps
-    #: For each matrix, an upper bound on its condition number, or infinity if none is known
-    condition: Array
-
-
 class Recursions(NamedTuple):
     """The results of Durbin's recursion, with a first axis for the covariances."""
 
@@ -64,10 +55,11 @@ class Recursions(NamedTuple):
     pivots: Array  #: The prediction error of each order
 
 
-def solve_many(c: Array, r: Array, y: Array) -> Solutions:
+def solve_many(c: Array, r: Array, y: Array) -> tuple[Array, Array, Array]:
     """Solve with the matrix whose first column and row are c[i] and r[i], for the rows of y[i].
 
-    c, r and y are of one type, in double precision.
+    c, r and y are of one type, in double precision. Return x, a mask of the matrices whose
+    solutions all have a backward error near eps, and a bound on each condition number or infinity.
     """
     count, columns, n = y.shape
     c, r, rows = (read_only(array) for array in (c, r, y))
@@ -82,7 +74,7 @@ def solve_many(c: Array, r: Array, y: Array) -> Solutions:
         _solve_groups(c, r, rows, *results, n, columns, part.start, part.stop, *workspace)
 
     _in_slices(solve, count * columns, n)
-    return Solutions(x, np.asarray(accurate.all(axis=1)), condition[:, 0])
+    return x, np.asarray(accurate.all(axis=1)), condition[:, 0]
 
 
 def estimate_conditions(c: Array, r: Array, limit: float) -> Array:

@@ -24,12 +24,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from structops.jit.compiler import kernel, reciprocal, squared_size, subroutine
 from structops.jit.planes import Planes, get, join, put, split
 from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.system import ACCEPTED
-from structops.linalg.toeplitz.predictors import Predictors
+from structops.linalg.toeplitz.predictors import Predictors, block_quotient
 from structops.support import progress
 from structops.support.arrays import EPS, Array
 
@@ -169,17 +170,17 @@ def solve_in_one_pass(diagonals: Array, y: Array, hermitian: bool) -> OnePass | 
     pivot = abs(record.item(-1))
     if not pivot:
         return None
-    residual, error, condition = _check(t, data, x, ab, n, pivot)
+    residual, x_squares, y_squares, column, rayleigh, condition = _check(t, data, x, ab, n, pivot)
+    # In Python this takes a microsecond, and spares the first call a tenth of its compiling.
+    error = residual / error_scale(x_squares, y_squares, column, rayleigh)
     if error <= ACCEPTED * EPS and condition < WELL_CONDITIONED:
         return OnePass(join(x)[:n], residual, error)
     return None
 
 
 @kernel
-def _check(
-    t: Planes, y: Planes, x: Planes, ab: Planes, n: int, pivot: float
-) -> tuple[float, float, float]:
-    """The norm of the residual, and bounds on the backward error and the condition number.
+def _check(t: Planes, y: Planes, x: Planes, ab: Planes, n: int, pivot: float) -> tuple[float, ...]:
+    """The residual's norm, the arguments of `error_scale`, and a bound on the condition number.
 
     The arrays are those of `raise_order`. The Gohberg-Semencul formula bounds the inverse.
     """
@@ -205,8 +206,9 @@ def _check(
         t_sum += math.sqrt(squared_size(lower)) + math.sqrt(squared_size(upper))
         a_sum += math.sqrt(squared_size(get(ab, i)))
         b_sum += math.sqrt(squared_size(get(ab, n + i)))
-    scale = error_scale(x_squares, y_squares, column, math.sqrt(squared_size(rayleigh)))
-    return math.sqrt(misfit), math.sqrt(misfit) / scale, 2 * t_sum * a_sum * b_sum / pivot
+    condition = 2 * t_sum * a_sum * b_sum / pivot
+    rayleigh_size = math.sqrt(squared_size(rayleigh))
+    return math.sqrt(misfit), x_squares, y_squares, column, rayleigh_size, condition
 
 
 @subroutine
@@ -220,3 +222,35 @@ def error_scale(x: float, y: float, column: float, rayleigh: float) -> float:
     is_in_range = is_large_enough & (x + y + column < GREATEST_SQUARE)
     norm = math.sqrt(column) if column > rayleigh * rayleigh else rayleigh
     return norm * math.sqrt(x) + math.sqrt(y) if is_in_range else math.nan
+
+
+def block_levinson(diagonals: Array) -> Predictors:
+    """The predictors of the matrix with blocks t[1 - n], ..., t[n - 1], in O(n^2 p^3) time.
+
+    P. Whittle, "On the fitting of multivariate autoregressions", Biometrika 50 (1963); H. Akaike,
+    "Block Toeplitz matrix inversion", SIAM J. Appl. Math. 24 (1973). Blocks do not commute, so the
+    pivots E and F differ: a <- a - zb F^-1 delta, and b <- zb - a E^-1 gamma.
+    """
+    n = (len(diagonals) + 1) // 2
+    p = diagonals.shape[1]
+    gesv = get_lapack_funcs("gesv", (diagonals,))
+    below = np.hstack(list(diagonals[: n - 1 : -1] if n > 1 else diagonals))  # t[n-1], ..., t[1]
+    above = np.hstack(list(diagonals[n - 2 :: -1]))  # t[-1], ..., t[1-n]
+    a, b = np.zeros((2, n * p, p), diagonals.dtype)
+    a[:p] = b[-p:] = np.eye(p)
+    reflection, pivots = np.empty((n - 1, p, p), a.dtype), np.empty((n, p, p), a.dtype)
+    pivots[0] = backward_pivot = diagonals[n - 1]
+    for m in range(1, n):
+        size = m * p
+        delta, gamma = below[:, -size:] @ a[:size], above[:, :size] @ b[-size:]
+        alpha = reflection[m - 1] = block_quotient(backward_pivot, delta, gesv)
+        beta = block_quotient(pivots[m - 1], gamma, gesv)
+        padded, zb = a[: size + p], b[-size - p :]
+        change = zb @ alpha
+        zb -= padded @ beta
+        padded -= change
+        pivots[m] = pivots[m - 1] - gamma @ alpha
+        backward_pivot = backward_pivot - delta @ beta
+        progress.current().reach(m**2, n**2)
+    forward, backward = a.reshape(n, p, p), b.reshape(n, p, p)
+    return Predictors(forward, backward, reflection, pivots, backward_pivot, stable_pivots=False)

@@ -8,8 +8,7 @@ from structops.linalg.displacement.bitmead_anderson import bitmead_anderson
 from structops.linalg.factors import Factors
 from structops.linalg.pivoting.hierarchical import BYTES_PER_ENTRY, hierarchical
 from structops.linalg.pivoting.pivoted import pivoted
-from structops.linalg.toeplitz.block_levinson import block_levinson
-from structops.linalg.toeplitz.levinson import levinson
+from structops.linalg.toeplitz.levinson import block_levinson, levinson
 from structops.linalg.toeplitz.predictors import Predictors, ToeplitzInverse, block_toeplitz_inverse
 from structops.linalg.toeplitz.schur import block_schur, schur
 from structops.linalg.toeplitz.triangular import TriangularInverse
