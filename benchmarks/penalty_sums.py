@@ -15,7 +15,9 @@ import pyproximal
 import scipy.sparse
 import scipy.special
 
-from structops import Penalty
+from structops import Penalty, plan
+
+CONVEX = ("admm", "admm+cg", "active-set", "scaled-cg", "interior-point")
 
 
 class Huber:
@@ -78,6 +80,8 @@ def random_sum(seed):
 
 def with_least_objective(seed):
     problem = random_sum(seed)
+    if plan(problem.A, **problem.options).method not in CONVEX:  # There, rtol is for the residual.
+        return problem, math.nan
     least = optimality.least_objective(problem)
     return problem, least if least > 1e-7 else math.nan
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.api.labels import Labels
@@ -17,7 +16,7 @@ from structops.inverse.solving import solve_problem
 from structops.operators.acquisition import Kernel, as_kernel, check_mode
 from structops.solvers.solution import Solution
 from structops.support.errors import ignoring_underflow
-from structops.support.inputs import as_floating, is_dask, known_shape, with_masks
+from structops.support.inputs import is_dask, known_shape
 from structops.support.types import (
     Axes,
     Boundary,
@@ -69,7 +68,8 @@ def deconvolve(
     ----------
     y : array_like, dask.array.Array or xarray.DataArray
         The blurred signal, image or volume, or a batch of them. A Dask array gives a lazy result,
-        solved chunk by chunk along its batch axes. A `DataArray` may name its `axes`.
+        solved chunk by chunk along its batch axes; each item must fit in memory, and a rule for
+        `reg` computes a few at once. A `DataArray` may name its `axes`.
     kernel, mode, boundary, axes, center
         As for `Convolution`, so each channel or trace may have its own kernel. On each axis of the
         kernel, x has ``L - 1`` samples fewer than `y` in mode "full", as many in mode "same", and
@@ -91,7 +91,7 @@ def deconvolve(
     -----
     scipy.linalg.LinAlgWarning
         As `lstsq` does. Also if x is mostly amplified noise, and if `mode` was left out though `y`
-        is plainly no full convolution.
+        is plainly no full convolution. Those two checks are not made on a Dask array.
 
     Examples
     --------
@@ -110,9 +110,7 @@ def deconvolve(
     run = checked_run(method, rtol, maxiter, callback, progress)
     labels = Labels(y)
     kernel, axes = labels.kernel_and_axes(kernel, axes)
-    values = with_masks(labels.values)
-    if not (is_dask(values) or np.ma.isMaskedArray(values)):
-        values = as_floating(values, "y")
+    values = labels.data()
     taps = as_kernel(kernel)
     is_shape_implied = mode is None and dims is None
     mode = check_mode(mode, boundary)

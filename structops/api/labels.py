@@ -1,4 +1,4 @@
-"""Arguments that are labelled by xarray. It is not imported: only a caller can have done that."""
+"""Arguments that are labelled by xarray, which is looked up in `sys.modules` and not imported."""
 
 import sys
 from collections.abc import Hashable, Mapping
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from structops.inverse.penalties.penalty import StatedPenalty
+from structops.support.arrays import Array
+from structops.support.inputs import as_floating, is_dask, with_masks
 from structops.support.types import Bounds, Integers
 
 
@@ -25,8 +27,14 @@ class Labels:
     def __init__(self, y: Any) -> None:
         self._y: Any = y if _is_labelled(y) else None
         self._names: tuple[Hashable, ...] = y.dims if _is_labelled(y) else ()
-        #: The NumPy or Dask array.
-        self.values = y.data if _is_labelled(y) else y
+        self._values = y.data if _is_labelled(y) else y
+
+    def data(self) -> Array:
+        """y without its labels: a Dask array, a masked array, or an array of floating type."""
+        values = with_masks(self._values)
+        return (
+            values if is_dask(values) or np.ma.isMaskedArray(values) else as_floating(values, "y")
+        )
 
     def kernel_and_axes(self, kernel: Any, axes: Any) -> tuple[Any, Any]:
         """The kernel as a plain array, and `axes` as numbers.

@@ -75,7 +75,8 @@ def lstsq(
     weights : array_like, optional
         One for each sample of `y`. Zero marks a missing sample, which may be NaN.
     noise : float or array_like, optional
-        The standard deviation of the noise in `y`, or of each of its samples.
+        The standard deviation of the noise in `y`, or of each of its samples. It goes with
+        ``reg="discrepancy"``, and is an error with any other.
     method : str
         ``"auto"``, ``"direct"``, ``"cg"``, ``"steepest-descent"``, or a method that `plan` lists.
     rtol : float, optional
@@ -132,16 +133,16 @@ def lstsq(
         spacing=spacing,
         whole_items=is_for_each_item(reg),
     )
-    choice = choose_reg(problem, reg, run)
     if preconditioner is not None:
-        if not choice.first_part(problem).is_linear:
+        given = given_choice(problem, reg)
+        if not (given.first_part(problem) if given else problem).is_linear:
             raise ValueError(
                 "preconditioner applies to linear least squares only, not to bounds, counts, a "
                 "fitted background or a penalty that is not quadratic"
             )
         order = problem.layout.order
         precondition(run, preconditioner, order.copies * problem.operator.shape[1], order)
-    return solve_problem(problem, choice, run)
+    return solve_problem(problem, choose_reg(problem, reg, run), run)
 
 
 @ignoring_underflow

@@ -10,33 +10,30 @@ from numpy.typing import ArrayLike
 from structops.api.labels import Labels
 from structops.api.options import checked_run, spacing_along
 from structops.distributed.chunked import solve_in_chunks
-from structops.imaging.blend import BLENDED_PENALTIES, Blend
+from structops.imaging.blend import BLENDED_PENALTIES
 from structops.imaging.restoration import Restoration
-from structops.imaging.scene import prepared_psf, whole_scene
+from structops.imaging.scene import fit_the_scene, prepared_psf, whole_scene
 from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
 from structops.inverse.regularisation.choose import choose_reg
-from structops.inverse.regularisation.path import Path
 from structops.inverse.solving import solve_problem
-from structops.operators.acquisition import Kernel, as_kernel
+from structops.operators.acquisition import Acquisition, Kernel, as_kernel
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.arrays import Array, Shape
+from structops.support.errors import ignoring_underflow
 from structops.support.inputs import (
-    as_floating,
     as_nonnegative,
     floating_type,
     is_dask,
     known_shape,
-    with_masks,
 )
 from structops.support.types import Axes, Bounds, Callback, Center, Integers, LossName, Reg
 
 # An axis at either end with at most this many entries holds channels: grey and alpha, up to RGBA.
 _MOST_CHANNELS = 4
-# With its own penalty, `restore` stops at this `rtol`: the picture no longer changes.
-_TOLERANCE = 1e-3
 
 
+@ignoring_underflow
 def restore(
     y: ArrayLike,
     psf: ArrayLike,
@@ -88,15 +85,18 @@ def restore(
         "auto" is total variation, which keeps edges, blended with the gradient penalty, which keeps
         texture and slopes. It also sets ``bounds=(0, None)`` if the data is not negative beyond its
         noise, and ``rtol=1e-3``, unless those are given, and it leaves out hot, dead and
-        saturated pixels. An operator may act on x, or on all that y has seen, margins included.
+        saturated pixels. An operator may act on all that y has seen, margins included. If it takes
+        only the size of x, x is mirrored beyond its edges instead.
     reg : float, list, array_like or the name of a rule
-        As for `lstsq`. In the blend it weighs total variation, and the other weight follows.
+        As for `lstsq`. In the blend it weighs total variation. The weight of the gradient penalty
+        falls from its own best value, at ``reg=0``, to zero where total variation alone is best.
     bounds, x0
         As for `lstsq`. Arrays have the shape of x.
     loss, background, weights, noise, method, rtol, maxiter, callback, progress
         As for `lstsq`.
     seams : float
         For a Dask array, how far tiles may differ where they meet, as a share of the range of `y`.
+        It also sets their default `rtol`.
     spacing : sequence of float, optional
         As for `deconvolve`: the step along each axis of the PSF, such as that of a stack's slices.
 
@@ -119,22 +119,32 @@ def restore(
     # Lay the PSF along the axes of y, and find the scene that y has seen through it.
     labels = Labels(y)
     psf, axes = labels.kernel_and_axes(psf, axes)
-    values = _checked_data(labels.values)
+    values = _checked_data(labels.data())
     taps, shape = as_kernel(psf), known_shape(values)
     kernel = Kernel(taps, _beside_channels(shape, taps.ndim) if axes is None else axes, shape)
     dims = labels.dims(dims)
     x_shape = shape if dims is None else kernel.checked_dims(dims, shape)
     stencil = prepared_psf(kernel, center, floating_type(values.dtype), shape, x_shape)
     acquisition, margins = whole_scene(stencil, kernel.axes, shape, x_shape)
-
     is_automatic = isinstance(penalty, str) and penalty == "auto"
+    penalties = BLENDED_PENALTIES if is_automatic else labels.penalties(as_penalties(penalty))
+    edges = "Nothing is assumed beyond the edges."
+    if any(x_shape[axis] < shape[axis] for axis in kernel.axes):
+        edges = "x is zero beyond dims."
+    elif all(x_shape[a] == shape[a] for a in kernel.axes) and not fit_the_scene(
+        penalties, acquisition
+    ):
+        # Margins that no penalty holds would spoil the edges.
+        edges = "x is mirrored beyond its edges, since a penalty takes only its size."
+        acquisition = Acquisition(stencil, kernel.axes, "reflect", x_shape, shape)
+        margins = ((0, 0),) * len(shape)
+
     call = Restoration(
         acquisition=acquisition,
         margins=margins,
         y=values,
-        penalties=BLENDED_PENALTIES if is_automatic else labels.penalties(as_penalties(penalty)),
-        path=Blend if is_automatic else Path,
-        tolerance=_TOLERANCE if is_automatic else None,
+        penalties=penalties,
+        is_automatic=is_automatic,
         reg=reg,
         bounds=labels.bounds(bounds),
         loss=loss,
@@ -146,8 +156,7 @@ def restore(
     )
     solution = solve_in_chunks(call, run, seams) if is_dask(values) else _restored(call, run)
 
-    is_confined = any(x_shape[axis] < shape[axis] for axis in kernel.axes)
-    remarks = ["x is zero beyond dims." if is_confined else "Nothing is assumed beyond the edges."]
+    remarks = [edges]
     if axes is None and taps.ndim < len(shape):
         remarks.append(f"Axis {len(shape) - 1 if 0 in kernel.axes else 0} holds channels.")
     return replace(solution, reason=" ".join([*remarks, solution.reason]))
@@ -155,20 +164,17 @@ def restore(
 
 def _restored(call: Restoration, run: Run) -> Solution:
     """Describe the instrument, pose the problem, choose reg, solve, and crop."""
+    run.rtol = call.rtol(run.rtol)
     call = call.inspected()
     problem = call.pose()
     choice = choose_reg(problem, call.reg, run, call.path)
-    run.rtol = call.tolerance if run.rtol is None else run.rtol
     with run.converting(call.cropped):
         solution = solve_problem(problem, choice, run)
     reason = " ".join([*call.remarks(choice), solution.reason])
     return replace(solution, x=call.cropped(solution.x), reason=reason)
 
 
-def _checked_data(y: ArrayLike) -> Array:
-    values = with_masks(y)
-    if not (is_dask(values) or np.ma.isMaskedArray(values)):
-        values = as_floating(values, "y")
+def _checked_data(values: Array) -> Array:
     if not values.size or not values.ndim:
         raise ValueError(f"y must be an array that holds some samples; got shape {values.shape}")
     if not is_dask(values) and np.ma.filled(np.isnan(values), True).all():

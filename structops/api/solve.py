@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
+from structops.api.lstsq import lstsq
 from structops.api.options import checked_run
 from structops.api.preconditioner import precondition
-from structops.inverse.posing import pose
-from structops.inverse.regularisation.choose import choose_reg
-from structops.inverse.solving import solve_problem
 from structops.linalg.condition import (
     warn_if_ill_conditioned,
     warn_if_inexact,
@@ -164,9 +162,15 @@ def solve(
 
 def _least_norm(A: Operator, b: Array, failed: Run) -> Solution:
     method = "direct" if failed.method == "direct" else "auto"
-    run = Run(method, failed.rtol, failed.maxiter, failed.callback, failed.progress.shown)
-    problem = pose(A, b)
-    solution = solve_problem(problem, choose_reg(problem, 0.0, run), run)
+    solution = lstsq(
+        A,
+        b,
+        method=method,
+        rtol=failed.rtol,
+        maxiter=failed.maxiter,
+        callback=failed.callback,
+        progress=failed.progress.shown,
+    )
     reason = f"The matrix is singular, so x is the solution of least norm. {solution.reason}"
     return dataclasses.replace(solution, reason=reason)
 

@@ -40,7 +40,7 @@ class Summary(NamedTuple):
     objective: float
     background: Scalar | Array  #: The fitted one, or else 0
     reg: Array | float  #: The reg of each item, if they have their own, or else 0
-    #: For each axis that is cut, the tile's first plane of x, and what it makes of the next tile's
+    #: For each axis that is cut, the tile's first plane of x, and its estimate of the next tile's
     first_planes: tuple[Array, ...] = ()
     next_planes: tuple[Array, ...] = ()
     #: The least and the greatest value of y, or of its real and its imaginary parts
@@ -61,7 +61,7 @@ class ChunkOptions(NamedTuple):
     method: str
     rtol: float | None
     maxiter: int | None
-    #: Whether single precision could not reach `rtol`
+    #: Whether `rtol` is too small for single precision, so that y is converted to double
     needs_double: bool = False
 
     def run(self) -> Run:

@@ -26,7 +26,6 @@ from structops.inverse.problem import Problem
 from structops.inverse.regularisation.choice import Choice
 from structops.inverse.regularisation.choose import choose_reg, stated_weights
 from structops.inverse.solving import plan_problem
-from structops.operators.acquisition import Acquisition
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.arrays import Array, Shape
@@ -52,12 +51,16 @@ def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -
     lazy = LazyArrays(call)
     call = with_arrays(call, lazy.stand_ins())
     cut_axes = () if seams is None else _chunked_axes(call, lazy.y)
-    is_for_each = _leave_each_item_its_reg(call, lazy)
+    call, regs = _split_reg(call)
+    lazy.arrays |= regs
+    is_for_each = "reg" in lazy.arrays or (isinstance(call.reg, str) and call.reg == "each")
     if cut_axes:
         _check_that_it_can_be_cut(call, is_for_each)
 
     tiling = _tiling(call, lazy.y, margins={})
     example = _example(call, lazy.y, tiling, shrunk_axes=cut_axes)
+    if example.ties_items and math.prod(map(len, tiling.chunks)) > 1:
+        raise ValueError("a penalty ties the items of the batch together; rechunk y to one chunk")
 
     # Settle whatever all chunks must agree on: from the arguments, or else from a sample of y.
     needs_data = bool(lazy.y.size) and (isinstance(call.reg, str) or call.path.depends_on_data)
@@ -72,9 +75,9 @@ def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -
         scales = scales_of(problem)
         if needs_data and not is_for_each:
             choice, remark = _chosen_on_sample(problem, call, lazy, run)
+            lazy.arrays.pop("noise", None)  # No chunk needs it, now that reg is chosen.
 
-    rtol = call.tolerance if run.rtol is None else run.rtol
-    options = ChunkOptions(run.method, rtol, run.maxiter)
+    options = ChunkOptions(run.method, call.rtol(run.rtol), run.maxiter)
     if cut_axes and choice and seams:
         weighted = choice.first_part(example)
         margins = {axis: margin_along(axis, call, weighted, scales, seams) for axis in cut_axes}
@@ -92,31 +95,29 @@ def solve_in_chunks(call: Deconvolution, run: Run, seams: float | None = None) -
 def _chosen_on_sample(
     sample: Problem, call: Deconvolution, lazy: LazyArrays, run: Run
 ) -> tuple[Choice, str]:
-    """The choice for all chunks, without what only the sample could reuse, and its reason."""
+    """Choose reg on the sample. Return the choice, without the sample's equations, and why."""
     choice = replace(choose_reg(sample, call.reg, run, call.path), tasks=(), blurred=None)
-    lazy.arrays.pop("noise", None)  # No chunk needs it, now that reg is chosen.
     share = sample.y.size / lazy.y.size
     if isinstance(call.reg, str) and share < 1:
         return choice, f"{choice.reason} It went by a sample, which is {share:.2g} of y."
     return choice, choice.reason
 
 
-def _item_axes(acquisition: Acquisition) -> Shape:
-    """The axes of y that belong to one item of the batch."""
-    return acquisition.axes + acquisition.frame_axes
+def _split_reg(call: Deconvolution) -> tuple[Deconvolution, dict[str, Array]]:
+    """Read an array `reg` once, for the whole batch, since a chunk's shape could mislead.
 
-
-def _leave_each_item_its_reg(call: Deconvolution, lazy: LazyArrays) -> bool:
-    """Whether the items have their own reg. If that is an array, it joins the `lazy` ones."""
+    Weights for the penalties stay in the call, as a list. Those for the items come back under the
+    name "reg", with the axes of y.
+    """
     if isinstance(call.reg, str) or not np.iterable(call.reg):
-        return call.reg == "each"
-    item_axes = _item_axes(call.acquisition)
-    batch = tuple(n for axis, n in enumerate(lazy.y.shape) if axis not in item_axes)
+        return call, {}
+    item_axes = call.acquisition.item_axes
+    batch = tuple(n for axis, n in enumerate(call.acquisition.dimsd) if axis not in item_axes)
     penalties = None if call.path.depends_on_data else len(call.penalties) or 1
     values, is_for_items = stated_weights(call.reg, penalties, batch)
     if is_for_items:
-        lazy.arrays["reg"] = np.expand_dims(values, item_axes)
-    return is_for_items
+        return call, {"reg": np.expand_dims(values, item_axes)}
+    return replace(call, reg=values.tolist()), {}
 
 
 def _chunked_axes(call: Deconvolution, y: DaskArray) -> Shape:
@@ -157,7 +158,7 @@ def _tiling(call: Deconvolution, y: DaskArray, margins: dict[int, int], rims: Sh
     for axis, lengths in enumerate(y.chunks):
         if axis in margins:
             chunks.append(tile_lengths(lengths, margins[axis]))
-        elif axis in _item_axes(call.acquisition):
+        elif axis in call.acquisition.item_axes:
             chunks.append((y.shape[axis],))
         else:
             chunks.append(tuple(n for n in lengths if n) or (0,))
@@ -254,7 +255,7 @@ def _for_each_item(
     name: str, summaries: DaskArray, call: Deconvolution, tiling: Tiling, dtype: np.dtype
 ) -> DaskArray:
     """The field of the summaries that has a value for each item, in the shape of the batch."""
-    item_axes = _item_axes(call.acquisition)
+    item_axes = call.acquisition.item_axes
     batch = {axis: own for axis, own in enumerate(tiling.chunks) if axis not in item_axes}
     return dask_array().blockwise(
         partial(_unwrapped, name, dtype),

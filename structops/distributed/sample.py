@@ -49,8 +49,7 @@ def drawn_sample(
 
 def _window(acquisition: Acquisition, cut_axes: Shape) -> Shape:
     """The shape of a window: one item with all its frames or, if that is large, a part of one."""
-    whole_axes = acquisition.axes + acquisition.frame_axes
-    window = [n if axis in whole_axes else 1 for axis, n in enumerate(acquisition.dimsd)]
+    window = [n if axis in acquisition.item_axes else 1 for axis, n in enumerate(acquisition.dimsd)]
     if math.prod(acquisition.dimsd) <= MOST_SAMPLES:
         return tuple(window)
     room = _WINDOW / math.prod(window[axis] for axis in acquisition.axes if axis not in cut_axes)

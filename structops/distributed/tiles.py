@@ -65,11 +65,11 @@ class Scales(NamedTuple):
 
 
 def scales_of(sample: Problem) -> Scales:
-    is_observed = np.ones(sample.y.shape, bool) if sample.weights is None else sample.weights > 0
+    is_observed = sample.every_weight > 0
     if not is_observed.any():
         return Scales()
     y = sample.y[is_observed]
-    weight = 1.0 if sample.weights is None else float(sample.weights[is_observed].mean(dtype=float))
+    weight = float(sample.every_weight[is_observed].mean(dtype=float))
     weight /= float(sample.loss.variance(float(y.real.mean(dtype=float)))) or 1.0
     extent = float(max(np.ptp(y.real), np.ptp(y.imag)))
     return Scales(extent or largest(y) or 1.0, weight)
@@ -170,7 +170,7 @@ class Tiling(NamedTuple):
         return tuple(2 * own if rims - {axis} else own for axis, own in enumerate(self.margins))
 
     def window(self, position: Shape, margins: Shape | None = None) -> tuple[slice, ...]:
-        """The index into y of a tile with its margins, or with others."""
+        """The index into y of a tile and its margins. `margins` overrides their widths."""
         starts = (sum(lengths[:k]) for lengths, k in zip(self.chunks, position))
         sides = zip(starts, self.chunks, position, margins or self.margins_at(position))
         return tuple(
@@ -201,8 +201,8 @@ def reach(
 ) -> int:
     """The distance along an axis beyond which the root of G's energy is below `least`, or `most`.
 
-    `frames` holds the kernel of each frame. `penalties` are the weights of the identity, the
-    gradient and the Laplacian, and `rates` are those of the gradient along each axis.
+    G is the restoring filter. `frames` holds the kernel of each frame. `penalties` are the weights
+    of the identity, the gradient and the Laplacian, and `rates` are those of the gradient.
     """
     for tail in _tails(in_double(frames), axis, penalties, rates):
         if tail[-1] <= least or len(tail) >= most:

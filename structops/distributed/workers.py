@@ -32,7 +32,7 @@ class SharedFactors:
     """The planner in which all chunks of one call keep their factors, within a process."""
 
     def __init__(self) -> None:
-        self.planner: LeastSquaresPlanner | None = None  #: Once it has factored
+        self.planner: LeastSquaresPlanner | None = None  #: None until a chunk has factored
         self.factoring = threading.Lock()
         self.size = 0
 

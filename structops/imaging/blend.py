@@ -8,7 +8,7 @@ squared gradient gives way as reg nears that best weight.
 from structops.inverse.penalties.penalty import as_penalties
 from structops.inverse.regularisation.path import (
     DataSpectra,
-    Path,
+    RegPath,
     is_filter_of_its_kernel,
     spectra_of,
 )
@@ -21,7 +21,7 @@ BLENDED_PENALTIES = as_penalties(["tv", "gradient"])
 _SHARE_FOR_RECORDS, _SHARE_FOR_PICTURES = 0.4, 0.6
 
 
-class Blend(Path):
+class Blend(RegPath):
     """The path for `BLENDED_PENALTIES`. Without spectra, it is total variation alone."""
 
     depends_on_data = True

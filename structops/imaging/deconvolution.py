@@ -5,16 +5,20 @@ from typing import Literal, Self
 
 from numpy.typing import ArrayLike
 
+from structops.imaging.blend import Blend
 from structops.inverse.penalties.penalty import StatedPenalty
 from structops.inverse.posing import pose
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.choice import Choice
 from structops.inverse.regularisation.choose import is_for_each_item
-from structops.inverse.regularisation.path import Path
+from structops.inverse.regularisation.path import RegPath
 from structops.operators.acquisition import Acquisition
 from structops.operators.convolution import Convolution
 from structops.support.arrays import Array, Shape
 from structops.support.types import Bounds, LossName, Reg
+
+# With its own penalty, `restore` stops at this `rtol`: the picture no longer changes.
+_AUTOMATIC_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +40,22 @@ class Deconvolution:
     x0: ArrayLike | None
     spacing: tuple[float, ...] | None  #: The step along each convolved axis of y
 
-    #: How the weights of the penalties follow from reg.
-    path: type[Path] = Path
-    #: The `rtol` to use where the caller gives none, if it is not that of the solver.
-    tolerance: float | None = None
+    #: Whether the penalties are those that `restore` chooses, and it inspects the instrument.
+    is_automatic: bool = False
+
+    @property
+    def path(self) -> type[RegPath]:
+        """How the weights of the penalties follow from reg."""
+        return Blend if self.is_automatic else RegPath
 
     @property
     def x_shape(self) -> Shape:
         """The shape of `Solution.x`."""
         return self.acquisition.dims
+
+    def rtol(self, given: float | None) -> float | None:
+        """The caller's tolerance, or else this call's own. None leaves it to the solver."""
+        return _AUTOMATIC_TOLERANCE if given is None and self.is_automatic else given
 
     def pose(self) -> Problem:
         """The problem, with all arguments checked."""
@@ -63,7 +74,7 @@ class Deconvolution:
         )
 
     def part(self, index: tuple[slice, ...]) -> Self:
-        """The call for y[index]. Its arrays are still to be replaced."""
+        """The call with its operator cut to y[index]. The caller must put in the arrays' parts."""
         return replace(self, acquisition=self.acquisition.part(index))
 
     def stacked(self, indices: list[tuple[slice, ...]]) -> Self:
@@ -73,11 +84,11 @@ class Deconvolution:
     # `deconvolve` assumes nothing of its own, so these do nothing here.
 
     def inspected(self) -> Self:
-        """The call with what its data shows of the instrument."""
+        """The call with a weight of zero for the samples that are missing or faulty."""
         return self
 
     def following(self, sample: Self) -> Self:
-        """The call with the decisions that an inspected sample of its data has made for all."""
+        """The call with the sign of x and the noise level that an inspected sample has shown."""
         return self
 
     def remarks(self, choice: Choice | None) -> list[str]:

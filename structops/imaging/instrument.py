@@ -114,7 +114,7 @@ def defective_samples(y: Array, is_observed: Array, taps: Array, axes: Shape) ->
 def saturated_samples(y: Array, is_observed: Array, taps: Array, axes: Shape) -> Array:
     """Which samples of y are clipped, and would make their unsaturated neighbours ring.
 
-    The middle of a large saturated region has no such neighbours, and is the better for its values.
+    Samples deep inside a saturated region are kept, since their values are better than none.
     """
     known = is_observed & np.isfinite(y)
     is_highest = known & (y == y.max(where=known, initial=-np.inf))

@@ -1,15 +1,12 @@
 """The arguments of one call of `restore`: the scene that y has seen, and what is assumed of it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 
-from structops.imaging.blend import Blend
 from structops.imaging.deconvolution import Deconvolution
 from structops.imaging.instrument import is_intensity, noise_deviation, without_faults
 from structops.imaging.scene import Margins
@@ -18,8 +15,6 @@ from structops.inverse.penalties.penalty import StatedPenalty
 from structops.inverse.posing import checked_bounds, without_mask
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.choice import Choice
-from structops.inverse.unknowns import fits
-from structops.operators.base import Operator, as_operator
 from structops.structure.rows import spread
 from structops.support.arrays import Array, Shape
 from structops.support.errors import check_option
@@ -35,7 +30,7 @@ class Restoration(Deconvolution):
     faults: Mapping[str, int] = field(default_factory=dict)
     #: Whether x is taken not to be negative, once that has been decided.
     is_intensity: bool | None = None
-    #: If a sample of y has decided so, the standard deviation of the noise in that sample.
+    #: The noise's standard deviation in a sample of a Dask array, if that has set `is_intensity`.
     sample_noise: float | None = None
 
     @property
@@ -53,7 +48,7 @@ class Restoration(Deconvolution):
         call = replace(self, y=y)
         if is_missing.any():
             call = replace(self, y=np.where(is_missing, 0, y))._keeping(~is_missing)
-        if self.path is not Blend or "c" in (y.dtype.kind, self.acquisition.dtype.kind):
+        if not self.is_automatic or "c" in (y.dtype.kind, self.acquisition.dtype.kind):
             return call
         assert call.y is not None
         is_sound, faults = without_faults(call.y, call._is_observed(), self.acquisition)
@@ -67,7 +62,7 @@ class Restoration(Deconvolution):
         return np.broadcast_to(is_weighted, shape)
 
     def _keeping(self, is_kept: Array) -> Self:
-        """The call with a weight of zero for all other samples."""
+        """The call with a weight of zero wherever `is_kept` is false."""
         weights = 1.0 if self.weights is None else as_weights(self.weights, is_kept.shape)
         return replace(self, weights=is_kept * weights)
 
@@ -110,40 +105,25 @@ class Restoration(Deconvolution):
         return self.extended(spread(values, name, self.x_shape, self.x_shape))
 
     def _on_scene(self, penalty: StatedPenalty) -> StatedPenalty:
-        """The penalty for the scene. One that takes only the size of x does not see the margins."""
-        if penalty.reference is not None:
-            reference = self._over_scene(as_finite(penalty.reference, "reference"), "reference")
-            penalty = penalty._replace(reference=reference)
-        if isinstance(penalty.operator, str):
+        if penalty.reference is None:
             return penalty
-        for axes in (self.acquisition.axes, tuple(range(len(self.margins)))):  # An item, or all
-            if fits(penalty, math.prod(self.acquisition.dims[a] for a in axes), len(axes)):
-                return penalty
-            if fits(penalty, math.prod(self.x_shape[a] for a in axes), len(axes)):
-                L, crop = penalty.operator, self._cropping(axes)
-                return penalty._replace(operator=crop if L is None else L @ crop)
-        return penalty
-
-    def _cropping(self, axes: Shape) -> Operator:
-        """The matrix that takes the margins off the part of the scene that has these axes."""
-        is_kept = np.ones([self.x_shape[axis] for axis in axes], bool)
-        is_kept = np.pad(is_kept, [self.margins[axis] for axis in axes])
-        real = np.finfo(self.acquisition.dtype).dtype
-        identity = scipy.sparse.eye_array(is_kept.size, format="csr", dtype=real)
-        return as_operator(identity[np.flatnonzero(is_kept)], "penalty")
+        reference = as_finite(penalty.reference, "reference")
+        return penalty._replace(reference=self._over_scene(reference, "reference"))
 
     def remarks(self, choice: Choice | None) -> list[str]:
         sentences = [
             f"{name} samples count as missing: {n} of them." for name, n in self.faults.items()
         ]
-        if self.path is Blend:
+        if self.is_automatic:
             sentences.append("The penalty is total variation.")
             if choice and choice.weights[:, 1].any():
                 weight = f", with the weight {choice.weights[0, 1]:.3g}" * (
                     len(choice.weights) == 1
                 )
                 sentences.append(f"The gradient penalty is blended in{weight}.")
-        if self.is_intensity:
+        if self.is_intensity and isinstance(self.background, str):
+            sentences.append("Above its fitted background, x is taken not to be negative.")
+        elif self.is_intensity:
             sentences.append("The data is not negative, so neither is x.")
         return sentences
 

@@ -1,8 +1,13 @@
 """The scene that blurred data has seen: the PSF as `restore` uses it, and the margins around x."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from structops.fft.stencil import Stencil
+from structops.inverse.penalties.penalty import StatedPenalty
+from structops.inverse.unknowns import fits
 from structops.operators.acquisition import Acquisition, Kernel
 from structops.support.arrays import Array, Shape, in_double, in_precision
 from structops.support.types import Center
@@ -49,6 +54,15 @@ def whole_scene(
     dims = tuple(n + sum(cut) for n, cut in zip(x_shape, margins))
     valid = Stencil(stencil.taps, tuple(origin))
     return Acquisition(valid, axes, "zero", dims, shape), tuple(margins)
+
+
+def fit_the_scene(penalties: Sequence[StatedPenalty], scene: Acquisition) -> bool:
+    """Whether every penalty can act on one item of the scene, or on all of it, margins included."""
+    item, whole = [scene.dims[axis] for axis in scene.axes], scene.dims
+    return all(
+        fits(penalty, math.prod(item), len(item)) or fits(penalty, math.prod(whole), len(item))
+        for penalty in penalties
+    )
 
 
 def _unit_sum(taps: Array, axes: Shape) -> Array:

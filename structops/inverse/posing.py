@@ -53,8 +53,9 @@ def pose(
 ) -> Problem:
     """The problem that these arguments of `lstsq` state, with a weight of 1 on each penalty.
 
-    With a y of None, ones stand in for the data, which is enough to plan with. Unless
-    `whole_items` is set or a penalty would notice, a kernel's axes of length 1 join the batch.
+    With a y of None, ones stand in for the data, which is enough to plan with. Axes on which a
+    kernel has one tap join the batch, unless there is a penalty, a fitted background or `spacing`,
+    or `whole_items` is set.
     """
     operator = recognised(A, "A")
     if not operator._has_adjoint:
@@ -86,6 +87,7 @@ def pose(
         x0=layout.of_start(x0, rows.dtype),
         kernels=unknowns.kernels,
         kernel_numbers=unknowns.kernels and np.tile(unknowns.kernels.numbers, layout.columns),
+        ties_items=len(unknowns.axes) < len(unknowns.core.dims),
         posed_layout=layout,
     )
     if background is not None:
@@ -172,7 +174,7 @@ def _with_bounds(problem: Problem, bounds: Bounds, layout: Rows) -> Problem:
     )
     check_order(lower, upper)
     if problem.dtype.kind == "c" and not (np.isinf(lower).all() and np.isinf(upper).all()):
-        raise TypeError("bounds apply to real problems only; A or y is complex")
+        raise TypeError("bounds apply to real problems only; A, y or a penalty is complex")
     lower, upper = rounded_inwards(lower, upper, problem.dtype)
     return replace(
         problem,

@@ -52,6 +52,8 @@ class Problem:
     #: If items have kernels of their own, those kernels. `operator` then has the first of them.
     kernels: ItemsForm | None = None
     kernel_numbers: Array | None = None  #: Which of them each item has
+    #: Whether a penalty acts across a batch, all of which is then one item.
+    ties_items: bool = False
 
     #: How the rows map to the caller's arrays, and the background as the caller gave it.
     posed_layout: Rows | None = None
@@ -90,6 +92,11 @@ class Problem:
     def net_y(self) -> Array:
         """The data less its known background."""
         return self.y if self.background is None else self.y - self.background
+
+    @property
+    def every_weight(self) -> Array:
+        """The weights, or ones if there are none."""
+        return np.ones(self.y.shape, self.y.real.dtype) if self.weights is None else self.weights
 
     # The objective. Each of these takes the x of one item, or a row for each item.
 
@@ -184,14 +191,13 @@ class Problem:
         Every penalty must be stationary. Bounds that vary are replaced by the widest of them.
         """
         wraps = (int(is_periodic(operator)),) * len(operator.dims)
+        # Penalties that share an operator go on sharing one, which lets ADMM fuse them.
+        moved = {t.operator: t.operator.on_grid(operator.dims, wraps) for t in self.penalties}
         return Problem(
             operator=operator,
             y=y,
             loss=self.loss,
-            penalties=tuple(
-                replace(term, operator=term.operator.on_grid(operator.dims, wraps))
-                for term in self.penalties
-            ),
+            penalties=tuple(replace(t, operator=moved[t.operator]) for t in self.penalties),
             lower=float(np.min(self.lower)),
             upper=float(np.max(self.upper)),
             weights=weights,
@@ -202,6 +208,8 @@ class Problem:
 
 def groups_of_equal_rows(keys: Sequence[Array]) -> list[Items]:
     """The items, grouped so that in each group every array in `keys` has equal rows."""
+    if keys and not len(keys[0]):
+        return []
     varying = [key for key in keys if (key != key[0]).any()]
     if not varying:
         return [EVERY_ITEM]

@@ -36,7 +36,7 @@ class Collector:
 
     def __init__(self, problem: Problem) -> None:
         self._shape, self._dtype = (len(problem.y), problem.operator.shape[1]), problem.dtype
-        #: What each route that ran has reported. Their x is in `x` alone.
+        #: Each route's `Answer`, with its x emptied to save memory.
         self.answers: list[Answer] = []
         self.objective = 0.0
         #: The fitted background of each item.
@@ -95,7 +95,7 @@ def solve_problem(
 
     # The least certain answer speaks for all.
     weakest = min(found.answers, key=lambda a: (a.converged, a.direct, -a.errors.max()))
-    if part.is_linear:
+    if part.is_linear:  # The parts differ only in their weights, so all are linear or none.
         _warn_of_linear(found, weakest, choice, run)
     else:
         _warn_of_convex(found, weakest, problem, run)
@@ -148,7 +148,7 @@ def solve_linear(
     found = Collector(problem)
     unsolved = _solve_all_kernels_at_once(plain, found, run)
     with run.converting(lambda x: x if origin is None else x + origin):
-        for task in tasks or (() if unsolved is None else tasks_of(plain, unsolved)):
+        for task in tasks or tasks_of(plain, unsolved):
             own = planner or LeastSquaresPlanner(task.equations, task.reg, len(task.y), run)
             with run.converting(partial(found.with_iterate, task.items)):
                 found.add(task.items, own.solve(task.y, task.start, run))
@@ -162,15 +162,15 @@ def solve_linear(
     return found
 
 
-def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items | None:
-    """Use a route for many kernels if that is faster. Return the items that are left, if any."""
+def _solve_all_kernels_at_once(problem: Problem, found: Collector, run: Run) -> Items:
+    """Use a route for many kernels if that is faster. Return the items that are left."""
     answer = problem.kernels and solve_stack(problem, *normal_equations(problem), run)
     if not answer or not (is_solved := answer.errors < math.inf).any():
         return EVERY_ITEM
     answer.x[~is_solved] = 0
     residuals, errors = answer.residuals[is_solved], answer.errors[is_solved]
     found.add(EVERY_ITEM, answer._replace(residuals=residuals, errors=errors))
-    return None if is_solved.all() else np.flatnonzero(~is_solved)
+    return np.flatnonzero(~is_solved)
 
 
 def _solve_convex(problem: Problem, run: Run) -> Collector:
@@ -221,8 +221,11 @@ def _warn_of_convex(found: Collector, weakest: Answer, problem: Problem, run: Ru
     elif not weakest.converged:
         excess = float(weakest.errors[0])
         reached = f"perhaps {excess:.1e} above" if excess < 1 else "at an unknown distance from"
+        advice = "raise maxiter, rtol or reg"
+        if not all(term.degree for term in problem.penalties):
+            advice += ", and check that each penalty is convex and that its prox is exact"
         warn(
             f"{weakest.method} stopped after {len(run.history)} steps, short of its tolerance and "
-            f"{reached} the least objective; raise maxiter, rtol or reg",
+            f"{reached} the least objective; {advice}",
             ConvergenceWarning,
         )

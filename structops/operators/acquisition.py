@@ -45,10 +45,15 @@ class Acquisition(NamedTuple):
         return tuple(axis for axis in differing if axis not in self.axes)
 
     @property
+    def item_axes(self) -> Shape:
+        """The axes of y that belong to one item of the batch."""
+        return self.axes + self.frame_axes
+
+    @property
     def own_axes(self) -> Shape:
         """The axes along which the items of the batch have kernels of their own."""
         varying = (axis for axis, count in enumerate(self.stencil.taps.shape) if count > 1)
-        return tuple(axis for axis in varying if axis not in self.axes + self.frame_axes)
+        return tuple(axis for axis in varying if axis not in self.item_axes)
 
     @property
     def first_kernel(self) -> Array:

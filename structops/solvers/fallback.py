@@ -3,7 +3,7 @@
 There are two kinds of method, because they are kept for different lengths of time:
 
 - A *factorisation* depends on the matrix alone. It is chosen once and stays with the operator, for
-  `inv`, `slogdet` and every later solve.
+  `inv`, `slogdet` and every later solve. It is tried as part of a `Scheme`, which also corrects it.
 - A *route* takes the data of one call to its answer, through a factorisation or by iterating. It
   is chosen for that call's number of right-hand sides and its tolerance.
 

@@ -299,6 +299,34 @@ def test_a_proximal_map_that_is_not_that_of_its_function_is_caught():
     assert not solution.converged
 
 
+@pytest.mark.parametrize("reg", [0.1, 2, 5])
+def test_an_iterative_proximal_map_that_stops_early_is_caught(reg):
+    y = blurred(Convolution(EVEN, 40, "same"))
+    with pytest.warns(ConvergenceWarning, match="prox"):
+        deconvolve(y, EVEN, "same", penalty=pyproximal.TV((40,), niter=3), reg=reg, maxiter=400)
+
+
+def test_a_function_that_is_not_convex_does_not_end_above_its_start():
+    y, options = (
+        blurred(Convolution(EVEN, 40, "same")),
+        {"penalty": pyproximal.SCAD(0.1), "reg": 0.05},
+    )
+    with pytest.warns(ConvergenceWarning, match="prox"):
+        start, end = (deconvolve(y, EVEN, "same", maxiter=k, **options) for k in (0, 200))
+    assert end.objective <= start.objective
+
+
+def test_a_function_whose_prox_alone_knows_its_size_ties_a_batch():
+    y, options = rng.random((4, 23)), {"axes": 1, "penalty": pyproximal.L1Ball(80, 5.0)}
+    assert np.abs(deconvolve(y, BLUR, reg=1, **options).x).sum() == pytest.approx(5, rel=1e-4)
+    with pytest.raises(ValueError, match="ties the items"):
+        deconvolve(y, BLUR, reg="each", **options)
+    with pytest.raises(ValueError, match="ties the items"):
+        deconvolve(
+            dask.array.from_array(y[:, 1:], (2, -1)), BLUR, axes=1, penalty=pyproximal.L21(2), reg=1
+        )
+
+
 def test_forgetting_reg_warns():
     with pytest.warns(scipy.linalg.LinAlgWarning, match="reg is 0"):
         lstsq(np.eye(3), np.ones(3), penalty=pyproximal.L1(0.1))
@@ -415,16 +443,17 @@ def test_restore_takes_penalties_in_the_shape_of_x():
     assert_close(near.x, truth, 1e-6)
     D = pylops.Gradient(y.shape, kind="forward")
     own = restore(y, psf, penalty=Penalty(pyproximal.L21(2), D), reg=0.005, rtol=1e-3)
-    assert own.converged and np.linalg.norm(own.x - truth) < 0.5 * np.linalg.norm(y - truth)
+    assert own.converged and "mirrored" in own.reason
+    assert np.linalg.norm(own.x - truth) < 0.5 * np.linalg.norm(y - truth)
 
 
 def test_references_follow_chunks_and_labels():
     y, reference = rng.random((4, 43)), rng.random((4, 40))
-    options = {"axes": 1, "reg": [0.1, 0.2]}
+    options = {"axes": 1, "reg": np.array([0.1, 0.2])}  # As long as a chunk, but not as the batch
     eager = deconvolve(
         y, BLUR, penalty=[Penalty("squared", reference=reference), "gradient"], **options
     )
-    lazy_y, lazy_reference = (dask.array.from_array(a, (3, -1)) for a in (y, reference))
+    lazy_y, lazy_reference = (dask.array.from_array(a, (2, -1)) for a in (y, reference))
     lazy = deconvolve(
         lazy_y, BLUR, penalty=[Penalty("squared", reference=lazy_reference), "gradient"], **options
     )

@@ -10,8 +10,11 @@ from reference import random
 
 from structops import Convolution, Penalty
 from structops.inverse.convex.catalogue import minimise
+from structops.inverse.convex.route import fastest_step
+from structops.inverse.convex.splitting import Splitting
 from structops.inverse.penalties.penalty import as_penalties
 from structops.inverse.posing import pose
+from structops.inverse.regularisation.sampling import detailed_window
 from structops.inverse.solving import solve_linear
 from structops.solvers.run import Run
 
@@ -62,6 +65,14 @@ def test_weighted_squares_keep_the_banded_route():
     matrix, (D,) = A.todense(), optimality.differences((200,), False)
     normal = matrix.T @ matrix + D.T @ np.diag(weights[0]) @ D + np.diag(weights[1])
     np.testing.assert_allclose(found.x[0], np.linalg.solve(normal, matrix.T @ y), atol=1e-12)
+
+
+def test_the_blend_stays_fused_on_a_window():
+    A = Convolution(gaussian(1), (200, 200), "valid")
+    window = detailed_window(pose(A, picture(A), penalties=as_penalties(["tv", "gradient"])))
+    assert window.operator.dimsd == (128, 128)
+    item = window.item(0)
+    assert len(Splitting(item, fastest_step(item), level=0).penalties) == 1
 
 
 def solved(problem, earlier=None, **options):

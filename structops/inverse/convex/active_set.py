@@ -105,7 +105,7 @@ class _PiecewiseQuadratic:
         self.upper = np.broadcast_to(problem.upper, problem.operator.shape[1])
         sparsity, self.ridge = pointwise_weights(problem.penalties)
         self.half_sparsity = sparsity / 2
-        self.weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
+        self.weights = problem.every_weight
         adjoint = problem.adjoint_product
         self.total_weight = float(self.weights.sum()) or 1.0
         #: With a fitted level, A^T W A loses the outer product of this vector with itself.

@@ -55,10 +55,8 @@ _RELAXATION = 1.8
 
 # The weights are first balanced after this many steps, when the start has been forgotten.
 _FIRST_BALANCE = 6
-# One balancing changes a weight by this factor at most...
-_LARGEST_CHANGE = 10.0
-# ...and all of them together by this one.
-_WIDEST_RANGE = 1e6
+# The largest factors by which one balancing, and all of them together, change a weight.
+_LARGEST_CHANGE, _WIDEST_RANGE = 10.0, 1e6
 # The slowest errors lie where nothing was measured, and the weight of the loss only holds them
 # back. So each balancing lowers that weight by this factor besides.
 _LOSS_DISCOUNT = 0.65
@@ -99,30 +97,32 @@ def admm(
     state: DualState | None = None,
 ) -> Minimum:
     """Minimise the problem of one item from x = `start`, and from an earlier `state` if given."""
-    run = _AdmmRun(step, problem, start, state or DualState({}, 0.0, 0), stopping.floor)
-    excess = run.first_excess()
+    iteration = _AdmmIteration(step, problem, start, state or DualState({}, 0.0, 0), stopping.floor)
+    excess = iteration.first_excess()
     steps = 0
     next_balance = next_check = _FIRST_BALANCE
     while excess > stopping.rtol and steps < stopping.maxiter:
         steps += 1
         if steps < min(next_check, next_balance, stopping.maxiter):
-            run.plain_step()
+            iteration.plain_step()
         else:
+            # An infinite tolerance makes the last step bring `best` up to date.
             rtol = math.inf if steps == stopping.maxiter else stopping.rtol
-            excess = run.checked_step(steps, rtol, is_balancing=steps == next_balance)
+            excess = iteration.checked_step(steps, rtol, is_balancing=steps == next_balance)
             if steps == next_balance:
                 next_balance *= 2
             next_check = _next_check(steps, excess, stopping.rtol, next_balance)
         if stopping.observe:
             is_last = excess <= stopping.rtol or steps == stopping.maxiter
-            stopping.observe(excess, run.best.x.copy if is_last else run.iterate)
-    x, level, objective, size, _ = run.best
+            stopping.observe(excess, iteration.best.x.copy if is_last else iteration.iterate)
+    x, level, objective, size, _ = iteration.best
     # The gap is no bound unless each proximal map is exact.
-    shortfall = sum(split.prox_shortfall() for split in run.penalties)
+    shortfall = sum(split.prox_shortfall() for split in iteration.penalties)
     is_inexact = shortfall > max(stopping.rtol, _LEAST_SHORTFALL) * size
     excess = 1.0 if is_inexact else excess
     converged = excess <= stopping.rtol
-    return Minimum(x, level, objective, excess, converged, steps, None, run.end(steps), is_inexact)
+    found = Minimum(x, level, objective, excess, converged, steps)
+    return found._replace(state=iteration.end(steps), is_prox_inexact=is_inexact)
 
 
 def _next_check(steps: int, excess: float, rtol: float, next_balance: int) -> int:
@@ -151,8 +151,12 @@ class _Feasible(NamedTuple):
     violation: float  #: How far x is from meeting a penalty that is a constraint, as a share of x
 
 
-class _AdmmRun:
-    """The iteration on one problem."""
+class _AdmmIteration:
+    """The iteration on one problem. `product` always stands for A x, on the data's grid."""
+
+    #: The coefficients of the two right-hand sides of the next linear step.
+    _target: Array
+    _pull: Array
 
     def __init__(
         self, step: LinearStep, problem: Problem, start: Array, earlier: DualState, floor: float
@@ -169,6 +173,7 @@ class _AdmmRun:
             for term in self._quadratics
             if term.reference is not None
         ]
+        self._are_powers = all(term.degree for term in problem.active_penalties)
         self._negligible = max(negligible_misfit(problem), floor)
         self._safety_factor = _safety_factor(problem, len(start))
         self._earlier_steps = earlier.steps
@@ -177,23 +182,22 @@ class _AdmmRun:
 
         x = self.box.clipped(padded(start, step.dims, step.grid))
         self.step = step.starting_from(x)
-        image = step.product(x)
+        product = step.product(x)
         #: What would be returned if the iteration stopped now.
-        self.best = self._feasible(x, image)
+        self.best = self._feasible(x, product)
         for split in self.splits:
-            z = image if split is self.loss else split.apply(x)
+            z = product if split is self.loss else split.apply(x)
             split.begin(z, earlier.duals.get(split.key))
         self._refactor()
 
     def first_excess(self) -> float:
         """The excess of the start, which is known only if no term can be negative."""
-        are_powers = all(term.degree for term in self.problem.active_penalties)
-        return self._excess(bound=0.0) if are_powers else 1.0
+        return self._excess(bound=0.0) if self._are_powers else 1.0
 
     def plain_step(self) -> None:
-        image, x = self.step.solve(self._target, self._pull)
+        product, x = self.step.solve(self._target, self._pull)
         self._together(
-            lambda: self._advance_loss(self.step.values(image)),
+            lambda: self._advance_loss(self.step.values(product)),
             lambda: self._advance_penalties(self.step.values(x)),
         )
 
@@ -204,15 +208,15 @@ class _AdmmRun:
         excess may be within `rtol`.
         """
         # Each thread replaces its own array of coefficients by the values.
-        image, x = self.step.solve(self._target, self._pull)
+        product, x = self.step.solve(self._target, self._pull)
         del self._target, self._pull
         loss_checks: list[_SplitCheck] = []
         other_checks: list[_SplitCheck] = []
 
         def check_loss() -> None:
-            nonlocal image
-            image = self.step.values(image)
-            loss_checks.append(self._check(_LOSS, image, steps, is_balancing))
+            nonlocal product
+            product = self.step.values(product)
+            loss_checks.append(self._check(_LOSS, product, steps, is_balancing))
 
         def check_others() -> None:
             nonlocal x
@@ -222,7 +226,7 @@ class _AdmmRun:
 
         self._together(check_loss, check_others)
         checks = loss_checks + other_checks
-        gap = sum([check.gap for check in checks] + self._further_gaps(image, x))
+        gap = sum([check.gap for check in checks] + self._further_gaps(product, x))
         values = [check.value for check in checks] + [term.value(x) for term in self._quadratics]
         excess = relative_excess(sum(map(abs, values)), gap, self._negligible)
         if excess <= rtol:
@@ -234,7 +238,7 @@ class _AdmmRun:
                 split.restart(check.rho)
             self._refactor()
         else:
-            self._together(lambda: self._advance_loss(image), lambda: self._advance_penalties(x))
+            self._together(lambda: self._advance_loss(product), lambda: self._advance_penalties(x))
         return excess
 
     def iterate(self) -> Array:
@@ -249,23 +253,23 @@ class _AdmmRun:
     def _check(self, i: int, argument: Array, steps: int, is_balancing: bool) -> _SplitCheck:
         split = self.splits[i]
         z = split.proximal()
-        residual_norm, product = split.residual(split.apply(argument), z)
+        residual_norm, pairing = split.residual(split.apply(argument), z)
         rho = split.rho
         if is_balancing:
             primal, dual = split.checkpoint(z)
             self._travelled[i] = math.hypot(primal, dual) * max(self._earlier_steps / steps, 1)
             rho = self._balanced_rho(i, primal, dual)
         gap = self._safety_factor * split.rho * residual_norm * self._travelled[i]
-        return _SplitCheck(split.value(z) + product, gap, rho)
+        return _SplitCheck(split.value(z) + pairing, gap, rho)
 
-    def _further_gaps(self, image: Array, x: Array) -> list[float]:
+    def _further_gaps(self, product: Array, x: Array) -> list[float]:
         """What a fitted level and an inexact linear step add to the gap."""
         gaps = []
         if self.loss.fits_level:
             # The level can trade with a constant in x so slowly that no travel shows it. So the
             # distance to go that way is taken to be the size of the whole model.
             model_size = self.step.norm * largest(x) + largest(self.loss.y)
-            gaps.append(self.loss.rho * self.loss.constant_residual(image) * model_size)
+            gaps.append(self.loss.rho * self.loss.constant_residual(product) * model_size)
         if self.step.residual_norm:  # The sum that should be zero is this large instead.
             gaps.append(self.step.residual_norm * self._travelled[_BOX])
         return gaps
@@ -276,12 +280,12 @@ class _AdmmRun:
         excess = relative_excess(best.size, abs(best.objective - bound), self._negligible)
         return max(excess, best.violation)
 
-    def _feasible(self, x: Array, image: Array) -> _Feasible:
-        """The result for an x on the grid that is within the bounds, given its `image` A x."""
+    def _feasible(self, x: Array, product: Array) -> _Feasible:
+        """The result for an x on the grid that is within the bounds, given its `product` A x."""
         problem, step = self.problem, self.step
-        level = self.loss.feasible_level(image)
+        level = self.loss.feasible_level(product)
         x = cropped(x, step.grid, step.dims)
-        model = problem.model(cropped(image, step.data_grid, step.dimsd), level)
+        model = problem.model(cropped(product, step.data_grid, step.dimsd), level)
         values = [problem.misfit(model), *(term.value(x) for term in problem.penalties)]
         violation = 0.0
         for term in problem.active_penalties:
@@ -291,7 +295,7 @@ class _AdmmRun:
         return _Feasible(x, level, sum(values), sum(map(abs, values)), violation)
 
     def _update_best(self, x: Array) -> None:
-        """Make `best` an x within the bounds, unless its objective would become infinite.
+        """Make `best` an x within the bounds, unless that would be plainly worse.
 
         Where a penalty acts on x itself, its copy of x has the exact zeros, or meets the
         constraint, that it calls for. Under a penalty on differences, x itself is only clipped.
@@ -301,7 +305,11 @@ class _AdmmRun:
             x = padded(copies[-1].own_part(), self.step.dims, self.step.grid)
         x = self.box.clipped(x) if self.penalties else self.box.proximal()
         found = self._feasible(x, self.step.product(x))
-        if math.isfinite(found.objective) or not math.isfinite(self.best.objective):
+        if self._are_powers:
+            is_kept = math.isfinite(found.objective) or not math.isfinite(self.best.objective)
+        else:  # A caller's function may not be convex, and the iteration may then diverge.
+            is_kept = found.objective <= self.best.objective or self.best.violation > 0
+        if is_kept:
             self.best = found
 
     def _balanced_rho(self, i: int, primal: float, dual: float) -> float:
@@ -319,7 +327,10 @@ class _AdmmRun:
         return min(max(rho, first / _WIDEST_RANGE), first * _WIDEST_RANGE)
 
     def _refactor(self) -> None:
-        """Set up the linear step, and its targets, for the splits' weights."""
+        """Set up the linear step for the splits' weights, and find its targets anew.
+
+        Without relaxation a split ignores the array that it is given, and keeps its state.
+        """
         grams = [(split.rho, split.operator) for split in self.penalties]
         grams += [(2 * term.strength, term.weighted_operator) for term in self._quadratics]
         self.step = self.step.factored(self.loss.rho, [*grams, (self.box.rho, self._identity)])
@@ -328,8 +339,8 @@ class _AdmmRun:
             lambda: self._advance_penalties(self.box.state, relaxation=0),
         )
 
-    def _advance_loss(self, image: Array, relaxation: float = _RELAXATION) -> None:
-        self._target = self.step.coefficients(self.loss.advance(image, relaxation))
+    def _advance_loss(self, product: Array, relaxation: float = _RELAXATION) -> None:
+        self._target = self.step.coefficients(self.loss.advance(product, relaxation))
 
     def _advance_penalties(self, x: Array, relaxation: float = _RELAXATION) -> None:
         pull = self.box.advance(x, relaxation)

@@ -179,8 +179,7 @@ class _CentralPath:
 
     def _set_misfit(self, matrix: Array) -> None:
         """Keep the model as `matrix @ v + background`, without the rows that cannot matter."""
-        problem = self.problem
-        weights = np.ones(len(problem.y)) if problem.weights is None else problem.weights
+        problem, weights = self.problem, self.problem.every_weight
         background = problem.model(np.zeros(len(problem.y)))
         if problem.fits_background:
             matrix = np.pad(matrix, [(0, 0), (0, 1)], constant_values=1)

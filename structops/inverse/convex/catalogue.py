@@ -295,7 +295,7 @@ def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Mi
 
 
 def plan_minimisation(problem: Problem, run: Run) -> Plan:
-    """The plan for the problem of one item. Neither its y nor the value of reg changes that."""
+    """The plan for the problem of one item. It depends on which weights are zero, but not on y."""
     return _planner(ConvexRequest(Units(problem).balanced(problem), run, state=None)).plan()
 
 

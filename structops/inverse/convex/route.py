@@ -42,7 +42,7 @@ def fastest_step(problem: Problem) -> LinearStep:
 
 
 class ConvexRequest:
-    """The problem of one item, in balanced units, and how far the routes have come with it."""
+    """What the routes share: an item's balanced problem, the steps left, and the best point."""
 
     def __init__(self, problem: Problem, run: Run, state: DualState | None) -> None:
         self.problem = problem

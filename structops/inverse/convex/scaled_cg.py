@@ -53,7 +53,7 @@ def scaled_cg(problem: Problem, start: Array, stopping: Stopping) -> Minimum:
     """Minimise the deviance plus a multiple of sum(x), over x >= 0."""
     y, dtype = problem.y, start.dtype
     sparsity, _ = pointwise_weights(problem.penalties)
-    weights = np.ones_like(y) if problem.weights is None else problem.weights.astype(dtype)
+    weights = problem.every_weight.astype(dtype, copy=False)
     counts = y if problem.weights is None else weights * y
     is_counted = y > 0
     total_count = float(counts.sum(dtype=float))

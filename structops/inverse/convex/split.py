@@ -30,8 +30,8 @@ _NEWTON_STEPS = 30
 # It stops once the level changes by less than this many rounding errors of a typical sample.
 _LEVEL_ROUNDING = 8
 
-# A caller's proximal map must do as well as the points at these shares of the way back.
-_RIVAL_SHARES = (1e-3, 1e-2, 1e-1)
+# A caller's proximal map must do as well as the points at these shares of the way elsewhere.
+_RIVAL_SHARES = (1e-3, 1e-2, 1e-1, 1.0)
 
 
 class Split(ABC):
@@ -158,8 +158,7 @@ class LossSplit(Split):
         self.shape = step.data_grid
         self.loss = problem.loss
         self.y = on_grid(problem.y)
-        weights = np.ones(len(problem.y), real) if problem.weights is None else problem.weights
-        self.weights = on_grid(weights.astype(real, copy=False))
+        self.weights = on_grid(problem.every_weight.astype(real, copy=False))
         self.background = None if problem.background is None else on_grid(problem.background)
         if self.background is None and not self.loss.is_quadratic:
             self.background = np.zeros_like(self.y)
@@ -292,7 +291,7 @@ class ProximalSplit(PenaltySplit):
         pull += self.rho * self._adjoint(2 * self._z - self.state)
 
     def prox_shortfall(self) -> float:
-        """A caller's map is tested against points on the way from z to the state."""
+        """A caller's map is tested against points on the ways back to s and on to prox(z)."""
         if self.term.degree:
             return 0.0
         s, z = self._argument(self.state), self._argument(self._z)
@@ -300,7 +299,8 @@ class ProximalSplit(PenaltySplit):
         def cost(v: Array) -> float:
             return self.term.value_of_argument(v) + self.rho / 2 * inner(v - s, v - s)
 
-        rivals = (z + share * (s - z) for share in _RIVAL_SHARES)
+        ends = s, self.term.prox(z, self.rho)
+        rivals = (z + share * (end - z) for end in ends for share in _RIVAL_SHARES)
         allowed = (v for v in rivals if not self.term.distance_to_domain(v))
         return cost(z) - min(map(cost, [z, *allowed]))
 

@@ -27,10 +27,8 @@ from structops.inverse.problem import Problem
 # The first values of rho change the number of steps, and not the result.
 # The loss starts with this share of its curvature.
 _LOSS_RHO = 0.3
-# The box starts with this share of the rho of the loss, times the squared norm of A...
-_BOX_RHO = 2e-3
-# ...and this many times more where the box is sure to bind.
-_BINDING_FACTOR = 10.0
+# The box starts with a share of the rho of the loss times |A|^2, and more if it is sure to bind.
+_BOX_RHO, _BINDING_FACTOR = 2e-3, 10.0
 # A norm of differences starts where its proximal map shrinks by this share of the spread of x.
 _DIFFERENCES_THRESHOLD = 0.12
 # A norm of x itself shrinks by this share, since spikes stand far out.

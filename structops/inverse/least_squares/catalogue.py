@@ -27,21 +27,21 @@ from structops.support.errors import solution_in_range
 
 #: A new route needs only an entry here. A dominant one goes first, which spares costing the rest.
 ROUTES: list[type[LeastSquaresRoute]] = [
-    TransformFiltering,
-    SeparableSvd,
-    DenseSvd,
-    SquareInverse,
-    DenseNormal,
-    BandedNormal,
-    EdgeCorrected,
-    GapCorrected,
-    LevinsonNormal,
-    SchurNormal,
-    BandedToeplitzNormal,
-    BitmeadAndersonNormal,
-    Border,
-    NormalCg,
-    NormalSteepestDescent,
+    TransformFiltering,  # "fft", "dct": periodic or evenly reflecting edges
+    SeparableSvd,  # "kronecker": a separable kernel of moderate size
+    DenseSvd,  # "dense": anything small, even if singular
+    SquareInverse,  # A square matrix without reg, by its own factorisation
+    DenseNormal,  # "cholesky": anything small
+    BandedNormal,  # "banded": a short 1-D kernel, under any weights
+    EdgeCorrected,  # "woodbury": a long record under a short kernel
+    GapCorrected,  # "woodbury": a long record under a long kernel, in mode "same"
+    LevinsonNormal,  # "levinson": a short full convolution
+    SchurNormal,  # "schur": a long full convolution
+    BandedToeplitzNormal,  # "banded": a full convolution with few taps
+    BitmeadAndersonNormal,  # "bitmead-anderson": any other (block) Toeplitz matrix
+    Border,  # "border": an ill-conditioned picture with edges
+    NormalCg,  # "cg": everything
+    NormalSteepestDescent,  # "steepest-descent": only by name
 ]
 
 

@@ -63,6 +63,7 @@ class ExternalFunction(Function):
     def accepts(self, size: int) -> bool:
         try:
             self._given(np.ones(size))
+            self._given.prox(np.ones(size), 1.0)
         except (ValueError, IndexError):  # NumPy raises these for shapes that do not fit.
             return False
         return True

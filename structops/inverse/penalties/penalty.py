@@ -1,7 +1,6 @@
 """A penalty as users state it, before the shape of x is known."""
 
 from collections.abc import Sequence
-from numbers import Number
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,9 +27,9 @@ class Penalty:
     """The penalty ``function(operator @ (x - reference))``, for the argument `penalty`.
 
     Pass one, or a list of them, to `lstsq`, `deconvolve`, `restore` or `plan`, and weigh it with
-    `reg`. Sums of squares keep the direct routes. Anything else is solved by ADMM, in some
-    hundreds of steps. For a convolution, a step costs a few FFTs if every operator is None or
-    "gradient", and a few steps of conjugate gradients otherwise.
+    `reg`. Sums of squares keep the direct routes. Anything else is solved iteratively, usually by
+    some hundreds of steps of ADMM. For a convolution, a step costs a few FFTs if every operator is
+    None or "gradient", and a few steps of conjugate gradients otherwise.
 
     Parameters
     ----------
@@ -43,7 +42,8 @@ class Penalty:
         The identity by default. "gradient" gives the forward differences D along each axis, as a
         flattened array of shape ``(x.ndim, *x.shape)``; the last along an axis is zero, unless the
         problem is periodic. "laplacian" is ``D.H @ D``. In a batch, the penalty acts on each item
-        by itself, unless its operator or its function takes only the size of the whole x.
+        by itself, unless its operator or its function takes only the size of the whole x. The
+        columns of a matrix y are always solved apart.
     reference : float or array_like, optional
         The x that is expected, such as a background model. It broadcasts to the shape of x.
 
@@ -96,9 +96,9 @@ def as_penalties(penalty: PenaltyLike) -> tuple[StatedPenalty, ...]:
 def _is_nested_matrix(entries: Sequence[Any]) -> bool:
     """Whether a list holds the numbers or the rows of one matrix, and not penalties."""
     first = entries[0] if entries else None
-    if isinstance(first, list | tuple) and first:
-        return isinstance(first[0], Number | np.bool_)
-    return isinstance(first, Number) or (isinstance(first, np.ndarray) and first.ndim < 2)
+    if first is None or isinstance(first, str | Penalty) or hasattr(first, "prox"):
+        return False
+    return len(np.shape(first)) < 2
 
 
 def _as_penalty(penalty: Any) -> StatedPenalty:

@@ -16,7 +16,7 @@ from scipy.linalg import LinAlgWarning
 
 from structops.inverse.regularisation.choice import Choice, Criterion, width_finding
 from structops.inverse.regularisation.convex_trials import ConvexSearch, ConvexTrials
-from structops.inverse.regularisation.path import Path, median_path
+from structops.inverse.regularisation.path import RegPath, median_path
 from structops.inverse.regularisation.sampling import detailed_window
 from structops.solvers.run import Run
 from structops.support.errors import warn
@@ -39,7 +39,7 @@ _LOWERINGS, _LEAST_LOWERING = 3, 1.3
 _FAR_TOO_WIDE = 1.18
 
 
-def by_spectra(paths: list[Path], run: Run) -> Choice:
+def by_spectra(paths: list[RegPath], run: Run) -> Choice:
     """The choice for the kernels of these paths, which all suggest a reg. The median wins."""
     amended = sorted((_amended(path, run) for path in paths), key=lambda found: found[0])
     reg, criterion = amended[len(amended) // 2]
@@ -57,7 +57,7 @@ def by_spectra(paths: list[Path], run: Run) -> Choice:
     return Choice(reg, weights, criterion, blur_width=fitted.width, shows_noise=fitted.shows_noise)
 
 
-def _amended(path: Path, run: Run) -> tuple[float, Criterion]:
+def _amended(path: RegPath, run: Run) -> tuple[float, Criterion]:
     """The suggested reg, as trials on a window of the data amend it."""
     suggested, spectra, terms = path.suggested_reg, path.spectra, path.sample.penalties
     assert suggested is not None and spectra is not None
@@ -91,7 +91,7 @@ def _within_misfit(search: ConvexSearch, presumed_misfit: float) -> float:
 
 
 def _clearly_better(search: ConvexSearch, samples: int, significance: float) -> float:
-    """The exponent, two steps up or more, that cross-validation clearly prefers, or else 0."""
+    """The exponent that cross-validation clearly prefers, or 0. Two steps up must score better."""
 
     def score(steps: int) -> float:
         return search.score(steps * _RAISE)

@@ -21,7 +21,7 @@ from structops.inverse.regularisation.cross_validation import guarded_cross_vali
 from structops.inverse.regularisation.gcv_diagnosis import BlurredData
 from structops.inverse.regularisation.linear_trials import LinearSearch
 from structops.inverse.regularisation.path import (
-    Path,
+    RegPath,
     is_filter_of_its_kernel,
     median_path,
     paths_of,
@@ -44,7 +44,7 @@ from structops.support.types import Reg, RuleName
 _MOST_KERNELS = 32
 
 
-def choose_reg(problem: Problem, reg: Reg, run: Run, path: type[Path] = Path) -> Choice:
+def choose_reg(problem: Problem, reg: Reg, run: Run, path: type[RegPath] = RegPath) -> Choice:
     """The weights for a posed problem: the caller's numbers, or those that the named rule picks.
 
     `path` says how the weight of each penalty follows from one reg.
@@ -67,7 +67,7 @@ def choose_reg(problem: Problem, reg: Reg, run: Run, path: type[Path] = Path) ->
             if reg == "each"
             else apply_rule(problem, reg, run, path)
         )
-    except BaseException:  # Otherwise the bar goes on, for the solve.
+    except BaseException:  # The bar is closed only on failure, as the solve goes on using it.
         run.progress.close()
         raise
 
@@ -77,7 +77,7 @@ def is_for_each_item(reg: Reg) -> bool:
     return reg == "each" if isinstance(reg, str) else np.iterable(reg)
 
 
-def given_choice(problem: Problem, reg: Any, path: type[Path] = Path) -> Choice | None:
+def given_choice(problem: Problem, reg: Any, path: type[RegPath] = RegPath) -> Choice | None:
     """The choice that `reg` states in numbers, checked, or None if it names a rule."""
     count = len(problem.penalties)
     if isinstance(reg, str):
@@ -98,7 +98,7 @@ def stated_weights(reg: Any, penalties: int | None, batch: Shape) -> tuple[Array
     """The numbers in a list or an array `reg`, and whether they are for the items of the batch.
 
     A list with an entry for each of the `penalties` weighs those. So does an array, unless it has
-    the shape of the batch. None means that the caller has not listed the penalties.
+    the shape of the batch. `penalties` is their number, or None if they take no list of weights.
     """
     is_list = isinstance(reg, list | tuple)
     if is_list and any(isinstance(entry, str) for entry in reg):
@@ -118,7 +118,7 @@ def stated_weights(reg: Any, penalties: int | None, batch: Shape) -> tuple[Array
 
 
 def _warn_if_switched_off(problem: Problem, given: Choice) -> None:
-    """A caller's function often holds its own weight, so it is easy to forget that reg is 0."""
+    """Warn if reg is 0 and a penalty is the caller's function, which may hold its own weight."""
     is_zero = isinstance(given.reg, float) and not given.reg
     if is_zero and not all(term.degree for term in problem.penalties):
         warn(
@@ -128,7 +128,7 @@ def _warn_if_switched_off(problem: Problem, given: Choice) -> None:
         )
 
 
-def _along_path(problem: Problem, given: Choice, path: type[Path]) -> Choice:
+def _along_path(problem: Problem, given: Choice, path: type[RegPath]) -> Choice:
     """The caller's reg, with the weights that a path which depends on the data gives for it."""
     regs = given.weights[:, 0]
     is_for_each = given.criterion is Criterion.GIVEN_FOR_EACH
@@ -137,8 +137,10 @@ def _along_path(problem: Problem, given: Choice, path: type[Path]) -> Choice:
     return Choice(given.reg, np.array(weights), given.criterion)
 
 
-def _for_each_item(problem: Problem, run: Run, path: type[Path]) -> Choice:
+def _for_each_item(problem: Problem, run: Run, path: type[RegPath]) -> Choice:
     """The rule "auto" for each item alone. A constant one says nothing, and gets the median."""
+    if problem.ties_items:
+        raise ValueError("reg='each' does not apply, as a penalty ties the items together")
     parts, varying = _each_item(problem), varying_items(problem).tolist()
     choices = {number: apply_rule(parts[number], "auto", run, path) for number in varying}
     median = sorted(choices.values(), key=lambda choice: choice.weights[0, 0])[len(choices) // 2]
@@ -154,15 +156,15 @@ def _each_item(problem: Problem) -> list[Problem]:
     return [problem.select(slice(number, number + 1)) for number in range(len(problem.y))]
 
 
-def apply_rule(problem: Problem, rule: str, run: Run, kind: type[Path]) -> Choice:
-    """The choice of the rule "auto", "gcv" or "discrepancy", along a path of this kind."""
+def apply_rule(problem: Problem, rule: str, run: Run, path: type[RegPath]) -> Choice:
+    """The choice of the rule "auto", "gcv" or "discrepancy": by the spectra, or else a search."""
     if rule == "auto" and is_filter_of_its_kernel(problem.operator):
         rule = "gcv"  # y is no blurred scene, so its spectra would mislead.
     given = problem
     if problem.is_linear:
         problem, _ = centred(problem)
-    paths = paths_of(problem, kind) if rule == "auto" or not problem.is_linear else []
-    if rule == "auto" and (suggesting := [path for path in paths if path.suggested_reg]):
+    paths = paths_of(problem, path) if rule == "auto" or not problem.is_linear else []
+    if rule == "auto" and (suggesting := [own for own in paths if own.suggested_reg]):
         return by_spectra(suggesting, run)
     if problem.is_linear:
         choice = _linear_search(problem, rule, run)
@@ -170,7 +172,7 @@ def apply_rule(problem: Problem, rule: str, run: Run, kind: type[Path]) -> Choic
     return _convex_search(problem, rule, run, median_path(paths))
 
 
-def _convex_search(problem: Problem, rule: str, run: Run, path: Path) -> Choice:
+def _convex_search(problem: Problem, rule: str, run: Run, path: RegPath) -> Choice:
     """Search through solves of a few items or, for a discrepancy, of all under a few kernels."""
     unit = path.suggested_reg or path.reg_from_scales()
     if not unit:
@@ -231,7 +233,7 @@ def _linear_search(problem: Problem, rule: str, run: Run) -> Choice:
     }
     of_equations = search.reg(exponent)
     ready = [t._replace(reg=of_equations, start=starts.get(t.equations, t.start)) for t in tasks]
-    reg = of_equations / counted[0].reg
+    reg = of_equations / counted[0].reg  # The factor that `sum_of_quadratics` took out of the sum
     weights = np.full((1, len(problem.penalties)), reg)
     return Choice(reg, weights, criterion, tasks=() if problem.kernels else ready, blurred=blurred)
 

@@ -64,7 +64,7 @@ def coadded(problem: Problem) -> Problem:
 
 def _least_squares_weights(problem: Problem, frame_count: int) -> Array:
     """The weights of the squared residuals that approximate the loss, by each frame's mean."""
-    weights = np.ones(problem.y.shape) if problem.weights is None else in_double(problem.weights)
+    weights = in_double(problem.every_weight)
     by_frame, y = (rows.reshape(len(rows), frame_count, -1) for rows in (weights, problem.y.real))
     means = ratio(np.sum(by_frame * y, axis=2, keepdims=True), by_frame.sum(axis=2, keepdims=True))
     variances = problem.loss.variance(means)

@@ -63,8 +63,7 @@ class ConvexTrials:
         self._items = list(problem.items())
         self._starts = list(map(first_guess, self._items))
         self._step = step = fastest_step(problem)
-        weighted = problem.y.size if problem.weights is None else np.count_nonzero(problem.weights)
-        self.samples = int(weighted)
+        self.samples = int(np.count_nonzero(problem.every_weight))
         steps = _MOST_STEPS
         if needs_freedom:
             steps = min(max(_WORK // math.prod(step.grid), _FEWEST_STEPS), _MOST_STEPS)
@@ -98,8 +97,7 @@ class ConvexTrials:
         self, item: Problem, start: Array, probe: Array, model: Array, misfit: float, steps: int
     ) -> float:
         """The degrees of freedom that an item's `model` has used, from a solve with added noise."""
-        y = item.y
-        weights = np.ones(len(y), y.real.dtype) if item.weights is None else item.weights
+        y, weights = item.y, item.every_weight
         variances = item.loss.variance(y.real) / np.where(weights > 0, weights, np.inf)
         mean_misfit = misfit / max(int(np.count_nonzero(weights)), 1)
         sizes = _PERTURBATION * np.sqrt(variances * mean_misfit)

@@ -153,7 +153,7 @@ class LinearTrials:
     def closed_distance_to(
         self, other: "LinearTrials", at: float
     ) -> Callable[[float], float] | None:
-        """For each exponent, the distance of the solution from that of another penalty `at` one.
+        """The function from an exponent to |x(exponent) - x_other(at)|, if it has a closed form.
 
         It takes no solve, but needs one decomposition to serve both penalties.
         """

@@ -46,7 +46,7 @@ class DataSpectra(NamedTuple):
     loss_weight: float
 
 
-class Path:
+class RegPath:
     """The path on which every penalty has the weight reg, for a problem with one kernel.
 
     A subclass may tie the weights together in another way. The first of them must be reg.
@@ -82,7 +82,7 @@ class Path:
 
     @cached
     def suggested_reg(self) -> float | None:
-        """The reg that the spectra suggest: the shares that the penalties get add up to 1."""
+        """The reg that the spectra suggest: 1 / sum(1 / r), over each penalty's `reg_alone` r."""
         regs = [reg for term in self.sample.penalties if (reg := self.reg_alone(term))]
         if len(regs) < len(self.sample.penalties):
             return None
@@ -95,8 +95,7 @@ class Path:
         """
         item = self.sample.item(int(np.abs(self.sample.y).max(axis=1).argmax()))
         mean = item.y.mean()
-        weights = np.ones(1, item.y.real.dtype) if item.weights is None else item.weights
-        weights = weights / (float(item.loss.variance(abs(mean))) or 1.0)
+        weights = item.every_weight / (float(item.loss.variance(abs(mean))) or 1.0)
         pull = largest(item.adjoint_product(weights * (item.y - mean)))
         if not pull:
             return 0.0
@@ -106,12 +105,12 @@ class Path:
         return _FIRST_SHARE * 2 * pull / slope if 0 < slope < math.inf else 1.0
 
 
-def paths_of(problem: Problem, kind: type[Path]) -> list[Path]:
+def paths_of(problem: Problem, kind: type[RegPath]) -> list[RegPath]:
     """A path for each of a few kernels of the problem. Frames are added up into one."""
     return [kind(coadded(group)) for group in kernel_groups(problem)]
 
 
-def median_path(paths: list[Path]) -> Path:
+def median_path(paths: list[RegPath]) -> RegPath:
     """The path whose suggested reg is the median, which then stands for all."""
     suggesting = [path for path in paths if path.suggested_reg] or paths
     return sorted(suggesting, key=lambda path: path.suggested_reg or 0.0)[len(suggesting) // 2]
@@ -141,12 +140,12 @@ def spectra_of(problem: Problem) -> DataSpectra | None:
         return DataSpectra(fit(y), weight)
     reg = _FIRST_FILLING_REG * float(np.abs(form.stencil.taps).sum()) ** 2
     for _ in range(_FILLINGS):
-        fitted = fit(_filled(problem.operator, y, is_observed, reg))
+        fitted = fit(_with_gaps_filled(problem.operator, y, is_observed, reg))
         reg = fitted.best_reg(1)
     return DataSpectra(fitted, weight)
 
 
-def _filled(A: Structured, y: Array, is_observed: Array, reg: float) -> Array:
+def _with_gaps_filled(A: Structured, y: Array, is_observed: Array, reg: float) -> Array:
     """The rows y, with their gaps filled by what a solution with the gradient penalty predicts."""
     smooth = Problem(
         operator=A,

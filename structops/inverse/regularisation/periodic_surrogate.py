@@ -52,7 +52,7 @@ def periodic_surrogate(blurred: BlurredData, y: Array) -> tuple[Structured, Arra
         return None
     unit_gain = stencil.with_taps(stencil.taps.astype(dtype) / A._norm)
     reg = blurred.spectra.best_reg(order=1) * (blurred.largest_tap / A._norm) ** 2
-    filled = size * _filled(items.astype(dtype) / size, unit_gain, grid, max(reg, _LEAST_REG))
+    filled = size * _with_border(items.astype(dtype) / size, unit_gain, grid, max(reg, _LEAST_REG))
     periodic = stationary(ConvolutionForm(stencil, "wrap", grid, grid))
     return periodic, in_precision(filled, y.dtype)
 
@@ -70,7 +70,7 @@ def _grid(most: Shape) -> Shape:
     return tuple(grid)
 
 
-def _filled(items: Array, kernel: Stencil, grid: Shape, reg: float) -> Array:
+def _with_border(items: Array, kernel: Stencil, grid: Shape, reg: float) -> Array:
     """Rows that hold the items in the corner of the grid, and the predictions all round."""
     shape = items.shape[1:]
     periodic = stationary(ConvolutionForm(kernel, "wrap", grid, grid))

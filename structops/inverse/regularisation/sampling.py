@@ -31,7 +31,7 @@ def item_count(size: int) -> int:
 
 
 def varying_items(problem: Problem) -> Array:
-    """The numbers of the items whose data is not constant. If all are constant, those of all."""
+    """The indices of the items whose data is not constant, or of all items if none varies."""
     y = problem.y
     is_observed = np.ones(y.shape, bool) if problem.weights is None else problem.weights > 0
     first = np.take_along_axis(y, is_observed.argmax(axis=1, keepdims=True), axis=1)
@@ -89,8 +89,7 @@ def detailed_window(problem: Problem) -> Problem | None:
 
 def _detail(item: Problem, shape: Shape, window: Shape) -> Array:
     """The mean size of the differences of y, in the window that starts at each sample."""
-    y = item.y.reshape(shape)
-    is_observed = np.ones(shape, bool) if item.weights is None else item.weights.reshape(shape) > 0
+    y, is_observed = item.y.reshape(shape), item.every_weight.reshape(shape) > 0
     sizes = np.zeros(shape, np.float32)
     for axis in range(y.ndim):
         values, seen = np.moveaxis(y, axis, 0), np.moveaxis(is_observed, axis, 0)

@@ -1,9 +1,10 @@
 """Solves with one matrix that are checked, and fall back on a more stable scheme if they must.
 
-A scheme is first verified on a random right-hand side, which also shows the condition number.
-Every later solve is checked too. A matrix that then looks ill-conditioned or singular may only be
-badly scaled, so it is factored again from its exact entries. If its condition number under the best
-scaling of rows and columns is far smaller, those *entrywise* factors are used instead.
+A *scheme* is a factorisation with a way to correct its solutions. Unless a bound on the condition
+number is known, it is first verified on a random right-hand side, which shows that number. Every
+solve is checked too. A matrix that then looks ill-conditioned or singular may only be badly scaled,
+so it is factored again from its exact entries. If its condition number under the best scaling of
+rows and columns is far smaller, those *entrywise* factors are used instead.
 """
 
 import math
@@ -203,7 +204,9 @@ class CheckedInverse:
         if purpose == "unchecked":
             return self._verified.get(purpose) or self._unchecked()
         try:
-            verified = self._verified.get(purpose) or self._fall_back(purpose, Findings())
+            verified = self._verified.get(purpose) or self._first_working_scheme(
+                purpose, Findings()
+            )
         except LinAlgError:
             entrywise = self._entrywise_below(math.inf) if allow_entrywise else None
             if entrywise is None:
@@ -242,7 +245,7 @@ class CheckedInverse:
             findings = Findings(verified.failures)
             findings.record(verified.scheme, breakdown_of(outcome))
             try:
-                self._fall_back("solve", findings)
+                self._first_working_scheme("solve", findings)
             except SingularMatrixError:  # The next pass tries entrywise factors, or refuses.
                 self._verified["solve"] = verified._replace(condition=math.inf)
 
@@ -290,7 +293,7 @@ class CheckedInverse:
         warn_if_ill_conditioned(min(verified.condition, SINGULAR), self.dtype)
         return result
 
-    def _fall_back(self, purpose: Purpose, findings: Findings) -> FactoredScheme:
+    def _first_working_scheme(self, purpose: Purpose, findings: Findings) -> FactoredScheme:
         """Verify and keep the first scheme that works, among those that have not failed yet."""
         schemes = schemes_in_order(self.factorisations, self._stable, self.choice, purpose)
         has_pivoted = any(scheme.factorisation.stable for scheme in schemes)
