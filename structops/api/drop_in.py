@@ -9,12 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.api.toeplitz_batch import (
-    WARNING_LIMIT,
-    ToeplitzSystems,
-    multiply_many,
-    solve_batch,
-)
+from structops.api.toeplitz_batch import WARNING_LIMIT, ToeplitzSystems, multiply_many, solve_batch
 from structops.fft.scrambled import periodic_transform
 from structops.support import inputs
 from structops.support.arrays import EPS, Array, Shape

@@ -21,12 +21,7 @@ from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.support.arrays import Array, Shape
 from structops.support.errors import ignoring_underflow
-from structops.support.inputs import (
-    as_nonnegative,
-    floating_type,
-    is_dask,
-    known_shape,
-)
+from structops.support.inputs import as_nonnegative, floating_type, is_dask, known_shape
 from structops.support.types import Axes, Bounds, Callback, Center, Integers, LossName, Reg
 
 # An axis at either end with at most this many entries holds channels: grey and alpha, up to RGBA.

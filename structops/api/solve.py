@@ -12,11 +12,7 @@ from scipy.linalg import LinAlgWarning
 from structops.api.lstsq import lstsq
 from structops.api.options import checked_run
 from structops.api.preconditioner import precondition
-from structops.linalg.condition import (
-    warn_if_ill_conditioned,
-    warn_if_inexact,
-    warn_of_singularity,
-)
+from structops.linalg.condition import warn_if_ill_conditioned, warn_if_inexact, warn_of_singularity
 from structops.operators.base import Operator
 from structops.operators.foreign import recognised
 from structops.solvers.factorisations.catalogue import factorisation_names
@@ -156,7 +152,6 @@ def solve(
         history=np.array(run.history),
         residual_norm=math.hypot(*answer.residuals.tolist()),
         backward_error=max(answer.errors.tolist()),
-        reg=0.0,
     )
 
 

@@ -237,7 +237,6 @@ def _lazy_solution(
         reason=plan.reason,
         converged=converged,
         iterations=field("iterations", int).max(),
-        history=np.zeros(0),
         residual_norm=da.sqrt((field("residual_norm", float) ** 2).sum()),
         backward_error=field("backward_error", float).max(),
         reg=reg,

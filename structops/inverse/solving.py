@@ -10,10 +10,7 @@ from scipy.linalg import LinAlgWarning
 
 from structops.inverse.convex.catalogue import minimise, plan_minimisation
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
-from structops.inverse.least_squares.normal_equations import (
-    DOUBLE_TOLERANCE,
-    SINGLE_TOLERANCE,
-)
+from structops.inverse.least_squares.normal_equations import DOUBLE_TOLERANCE, SINGLE_TOLERANCE
 from structops.inverse.least_squares.stacks.choice import plan_stack, solve_stack
 from structops.inverse.linear import Task, centred, normal_equations, tasks_of
 from structops.inverse.problem import EVERY_ITEM, Items, Problem

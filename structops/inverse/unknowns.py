@@ -41,7 +41,7 @@ def with_dims(A: Operator, dims: Integers | None, penalties: Sequence[StatedPena
             f"of A; got dims={shape}"
         )
     has_differences = any(isinstance(penalty.operator, str) for penalty in penalties)
-    return Reshaped(A, shape) if has_differences else A
+    return Reshaped(A, shape, A.dimsd) if has_differences else A
 
 
 def split_into_items(

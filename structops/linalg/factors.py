@@ -60,8 +60,9 @@ class Factors(ABC):
     @abstractmethod
     def _solve(self, b: Array, adjoint: bool) -> Array: ...
 
-    @abstractmethod
-    def slogdet(self) -> Slogdet: ...
+    def slogdet(self) -> Slogdet:
+        """The determinant of A, which every factorisation in the catalogue gives."""
+        raise NotImplementedError
 
     def sensitivity(self, b: Array, x: Array, adjoint: bool) -> float:
         """The relative error of the solutions x, in eps. Only entrywise factors can tell it."""
@@ -83,9 +84,6 @@ class NanFactors(Factors):
 
     def _solve(self, b: Array, adjoint: bool) -> Array:
         return np.full_like(b, np.nan)
-
-    def slogdet(self) -> Slogdet:
-        return Slogdet(0.0, -math.inf)
 
 
 class Derived(Factors):

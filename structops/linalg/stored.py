@@ -1,4 +1,4 @@
-"""Cholesky and pivoted LU of a stored matrix, by LAPACK or, if it is sparse, by SuperLU."""
+"""Pivoted LU of a stored matrix, by LAPACK or, if it is sparse, by SuperLU."""
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 
 from structops.linalg.factors import Factors, Slogdet, permutation_sign, zero_pivot
 from structops.support.arrays import Array
-from structops.support.errors import Breakdown
 
 
 class DenseLU(Factors):
@@ -28,23 +27,6 @@ class DenseLU(Factors):
 
     def slogdet(self) -> Slogdet:
         return Slogdet.of_product(np.diagonal(self.lu)).times(permutation_sign(self.swaps))
-
-
-class DenseCholesky(Factors):
-    stable_determinant = True
-
-    def __init__(self, matrix: Array) -> None:
-        self.real = matrix.dtype.kind == "f"
-        try:  # NumPy's, because its threads have just formed the matrix and still hold the cores.
-            self.factor = np.asfortranarray(np.linalg.cholesky(matrix, upper=True))
-        except np.linalg.LinAlgError:
-            raise Breakdown("the matrix is not positive definite") from None
-
-    def _solve(self, b: Array, adjoint: bool) -> Array:
-        return get_lapack_funcs("potrs", (self.factor,))(self.factor, b.T)[0].T
-
-    def slogdet(self) -> Slogdet:
-        return Slogdet.of_product(np.diagonal(self.factor).real).power(2)
 
 
 class SparseLU(Factors):

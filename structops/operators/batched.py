@@ -1,10 +1,11 @@
 """An operator on arrays of another shape: applied to each item of a batch, or only reshaped."""
 
 from structops.operators.base import Operator
+from structops.operators.derived import Wrapper
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm, RearrangedForm
 from structops.structure.rearrangement import BatchOrder, Layout
-from structops.support.arrays import Array, Shape
+from structops.support.arrays import Array
 from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar
 
@@ -116,13 +117,8 @@ class Batched(Rearranged):
         return self.dims == self.dimsd and self._core._hermitian
 
 
-class Reshaped(Operator):
+class Reshaped(Wrapper):
     """The matrix of `parent`, for an x of the shape `dims`. Its forms do not carry over."""
-
-    def __init__(self, parent: Operator, dims: Shape) -> None:
-        super().__init__(parent.dtype, dims, parent.dimsd)
-        self._parent = parent
-        self.clinear = parent.clinear
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         return self._parent._product(x, adjoint)
@@ -131,10 +127,7 @@ class Reshaped(Operator):
         return self._parent._dense()
 
     def _scaled(self, scalar: Scalar) -> Operator:
-        return Reshaped(self._parent._scaled(scalar), self.dims)
-
-    def _product_cost(self) -> float:
-        return self._parent._product_cost()
+        return Reshaped(self._parent._scaled(scalar), self.dims, self.dimsd)
 
     def _dense_cost(self) -> float:
         return self._parent._dense_cost()

@@ -16,20 +16,31 @@ from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured
 from structops.structure.forms import ModulatedTerm
 from structops.structure.queries import double_rows
-from structops.support.arrays import Array, in_double, in_precision, row_scales, squared
+from structops.support.arrays import Array, Shape, in_double, in_precision, row_scales, squared
 from structops.support.caching import cached
 from structops.support.errors import ignoring_underflow, solution_in_range
 from structops.support.inputs import check_finite
 from structops.support.types import CirculantKind, Scalar
 
 
-class Adjoint(Operator):
+class Wrapper(Operator):
+    """An operator whose products go through those of its `parent`."""
+
+    def __init__(self, parent: Operator, dims: Shape, dimsd: Shape) -> None:
+        super().__init__(parent.dtype, dims, dimsd)
+        self._parent = parent
+        self._depth = parent._depth + 1
+        self.clinear = parent.clinear
+
+    def _product_cost(self) -> float:
+        return self._parent._product_cost()
+
+
+class Adjoint(Wrapper):
     """A^H, for an A whose adjoint has no structure of its own."""
 
     def __init__(self, parent: Operator) -> None:
-        super().__init__(parent.dtype, dims=parent.dimsd, dimsd=parent.dims)
-        self._parent = parent
-        self._depth = parent._depth + 1
+        super().__init__(parent, dims=parent.dimsd, dimsd=parent.dims)
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         return self._parent._product(x, not adjoint)
@@ -53,9 +64,6 @@ class Adjoint(Operator):
         terms = self._parent._as_modulated()
         return None if terms is None else [term.adjoint() for term in terms]
 
-    def _product_cost(self) -> float:
-        return self._parent._product_cost()
-
     @property
     def _magnitude(self) -> float:
         return self._parent._magnitude
@@ -70,16 +78,13 @@ class Adjoint(Operator):
         return self._parent._scaled(scalar.conjugate())._adjoint()
 
 
-class Submatrix(Operator):
+class Submatrix(Wrapper):
     """Some rows and columns of `parent`. A product costs one with the whole."""
 
     def __init__(self, parent: Operator, rows: Selection, columns: Selection) -> None:
-        super().__init__(parent.dtype, dims=(len(columns),), dimsd=(len(rows),))
-        self._parent = parent
+        super().__init__(parent, dims=(len(columns),), dimsd=(len(rows),))
         self._rows = rows
         self._columns_kept = columns
-        self._depth = parent._depth + 1
-        self.clinear = parent.clinear
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         sides = self._columns_kept, self._rows
@@ -92,9 +97,6 @@ class Submatrix(Operator):
         y = self._parent._product(whole, adjoint)
         return y[:, as_slice(outputs)].copy() if isinstance(outputs, range) else y[:, outputs]
 
-    def _product_cost(self) -> float:
-        return self._parent._product_cost()
-
     @property
     def _magnitude(self) -> float:
         return max(self._norm, self._parent._magnitude)
@@ -104,14 +106,12 @@ class Submatrix(Operator):
         return self._parent._has_adjoint
 
 
-class Gram(Operator):
+class Gram(Wrapper):
     """A^H W A, by one product with each."""
 
     def __init__(self, parent: Operator, weights: Array | None) -> None:
-        super().__init__(parent.dtype, parent.dims, parent.dims)
-        self._parent = parent
+        super().__init__(parent, parent.dims, parent.dims)
         self._weights = weights
-        self._depth = parent._depth + 1
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         y = self._parent._product(x)

@@ -1,6 +1,7 @@
 """What a route is given, what it returns, and why it was the one to run."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple, Self
 
 from structops.solvers.fallback import TIME_LIMIT, Failure, Findings, Method
 from structops.solvers.run import Run
@@ -86,6 +87,11 @@ class Route(Method):
     time_limit = TIME_LIMIT
 
     @classmethod
+    def offers(cls, request: Any) -> Iterator[Self]:
+        """The routes of this class that apply. Each family of routes has its type of request."""
+        raise NotImplementedError
+
+    @classmethod
     def names(cls) -> tuple[str, ...]:
         """Every name that a route of this class can have."""
         return (cls.name,)
@@ -114,3 +120,8 @@ class Route(Method):
         """An answer in this route's name. `detail` continues the sentence of its explanation."""
         story = self.explanation + detail
         return Answer(x, self.name, self.direct, story, residuals, errors, converged, condition)
+
+
+def offered(kinds: Iterable[type[Route]], request: object) -> Iterator[Route]:
+    """The routes of these classes that apply. Each works out its cost only when it is taken."""
+    return (route for kind in kinds for route in kind.offers(request))

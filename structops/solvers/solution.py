@@ -1,7 +1,7 @@
 """What the public functions return: a solution, or the plan for one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,12 +62,12 @@ class Solution:
     method: str
     direct: bool
     reason: str
-    converged: bool
-    iterations: int
-    history: Array
-    residual_norm: float
-    backward_error: float
-    reg: Any
+    converged: bool = True
+    iterations: int = 0
+    history: Array = field(default_factory=lambda: np.zeros(0))
+    residual_norm: float = 0.0
+    backward_error: float = 0.0
+    reg: Any = 0.0
     objective: float = math.nan
     background: Scalar | Array = 0.0
 
@@ -101,11 +101,7 @@ def empty_solution(shape: Shape, dtype: np.dtype, residual_norm: float, reg: Any
         method="dense",
         direct=True,
         reason="The problem is empty.",
-        converged=True,
-        iterations=0,
-        history=np.zeros(0),
         residual_norm=residual_norm,
-        backward_error=0.0,
         reg=reg,
         objective=residual_norm * residual_norm,
     )

@@ -63,11 +63,6 @@ class Layout:
         """Whether both layouts take the same items from arrays of the same shape."""
         return (self.dims, self.axes) == (other.dims, other.axes)
 
-    def resized(self, item: Shape) -> "Layout":
-        """The layout of the same batch, if its items had the shape `item`."""
-        sizes = dict(zip(self.axes, item))
-        return Layout(tuple(sizes.get(axis, n) for axis, n in enumerate(self.dims)), self.axes)
-
     def to_items(self, rows: Array) -> Array:
         """Split rows that each hold a whole array into rows that each hold one item."""
         if self.is_item:

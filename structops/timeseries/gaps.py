@@ -31,7 +31,7 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import CACHE_POINTS
 from structops.linalg import costs
 from structops.linalg.displacement.generators import shifted
-from structops.linalg.factors import Factors, Slogdet
+from structops.linalg.factors import Factors
 from structops.linalg.refinement import refine
 from structops.linalg.system import Outcome, System
 from structops.linalg.toeplitz.definite import DefiniteToeplitz, IndefiniteMinor
@@ -60,9 +60,6 @@ class ObservedBlock(Factors):
     def __init__(self, observed: Array) -> None:
         self.observed = observed
         self.size = len(observed)
-
-    def slogdet(self) -> Slogdet:
-        return Slogdet(1.0, self.log_determinant)
 
     @abstractmethod
     def weights(self, y: Array) -> Outcome:

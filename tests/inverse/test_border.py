@@ -12,7 +12,7 @@ from structops import ConvergenceWarning, Convolution, deconvolve, lstsq, plan
 from structops.inverse.least_squares.border import route as border
 from structops.inverse.least_squares.border import strips, thin_spectra, torus
 from structops.inverse.posing import pose
-from structops.inverse.regularisation import blurred_data, periodic_surrogate
+from structops.inverse.regularisation import gcv_diagnosis, periodic_surrogate
 from structops.linalg.krylov import gmres
 from structops.linalg.spectral import tikhonov
 
@@ -206,11 +206,11 @@ def test_the_periodic_surrogate_calls_for_the_same_reg(monkeypatch):
     y = shaken(photograph("coins")[:160, :174], noise=0.01)
     A = Convolution(SHAKE, (160, 174), "valid")._as_rearranged(False).core
     rows = y.reshape(1, -1)
-    blurred = blurred_data.BlurredData.of(pose(A, y))
+    blurred = gcv_diagnosis.BlurredData.of(pose(A, y))
     periodic, filled = periodic_surrogate.periodic_surrogate(blurred, rows)
     assert filled.shape == (1, periodic.shape[0]) and periodic._as_convolution().boundary == "wrap"
-    fit = mock.Mock(wraps=blurred_data.fit_power_spectra)
-    monkeypatch.setattr(blurred_data, "fit_power_spectra", fit)
+    fit = mock.Mock(wraps=gcv_diagnosis.fit_power_spectra)
+    monkeypatch.setattr(gcv_diagnosis, "fit_power_spectra", fit)
     quick = deconvolve(y, SHAKE, "valid", reg="gcv", penalty="gradient")
     fit.assert_called_once()  # The periodic and the check of the result share the spectra.
     monkeypatch.setattr(periodic_surrogate, "_FEWEST_SAMPLES", y.size + 1)

@@ -17,7 +17,6 @@ from structops.inverse.least_squares import conjugate_gradients
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.least_squares.cholesky import BandedNormal
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.least_squares.stacks.choice import solve_stack
 from structops.inverse.penalties.differences import Gradient, Laplacian
 from structops.inverse.penalties.operators import Identity, StackedOperator
 from structops.solvers.run import Run
@@ -444,16 +443,22 @@ def test_sums_of_penalties_in_a_stack(dims, mode, boundary, is_weighted, method,
     kernels = rng.random((8, *[3] * len(dims)))
     for axis in axes if boundary == "reflect" else ():
         kernels = kernels + np.flip(kernels, axis)
-    items = so.Convolution(kernels, (8, *dims), mode, boundary=boundary, axes=axes)._as_items()
+    A = so.Convolution(kernels, (8, *dims), mode, boundary=boundary, axes=axes)
     dense = [convolution_matrix(kernel, dims, mode, boundary) for kernel in kernels]
-    penalty, L = sum_of_penalties(shares, dims, (1.0, 0.4)[: len(dims)], boundary)
+    rates = (1.0, 0.4)[: len(dims)]
+    _, L = sum_of_penalties(shares, dims, rates, boundary)
     y = random(rng, (8, len(dense[0])))
     weights = rng.random(y.shape) if is_weighted else None
-    equations = NormalEquations(items.core(0), None, penalty, REAL)
-    found = solve_stack(
-        items, equations, 0.3, Run(method), numbers=items.numbers, y=y, weights=weights
+    found = lstsq(
+        A,
+        y.reshape(A.dimsd),
+        penalty=[None, "gradient", "laplacian"],
+        reg=[0.3 * share for share in shares],
+        weights=weights,
+        spacing=np.reciprocal(rates),
+        method=method,
     )
-    assert found.answers[0].method == method and not found.unsolved.size
-    for k, x in enumerate(found.x):
+    assert found.method == method and "every item's" in found.reason.lower()
+    for k, x in enumerate(found.x.reshape(8, -1)):
         own_weights = weights[k] if is_weighted else None
         assert_close(x, least_squares(dense[k], y[k], 0.3, L, own_weights)[:, 0], 1e-10)

@@ -26,7 +26,7 @@ from structops.inverse.losses.poisson import PoissonLoss
 from structops.inverse.problem import Problem
 from structops.linalg import costs
 from structops.solvers.planner import Planner
-from structops.solvers.route import Answer
+from structops.solvers.route import Answer, offered
 from structops.solvers.run import Run
 from structops.solvers.solution import Plan
 from structops.structure.queries import convolutions_of, is_periodic, widened
@@ -280,7 +280,7 @@ def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Mi
             return problem.clipped((x / units.x).astype(problem.dtype, copy=False))
 
     with run.converting(as_given):
-        answer = _planner(request).solve(balanced.y, start, run)
+        answer = Planner(offered(ROUTES, request), run.method).solve(balanced.y, start, run)
     best = request.best
     assert best is not None
     product = balanced.product(best.x) if best.product is None else best.product
@@ -296,8 +296,5 @@ def minimise(problem: Problem, run: Run, earlier: Minimised | None = None) -> Mi
 
 def plan_minimisation(problem: Problem, run: Run) -> Plan:
     """The plan for the problem of one item. It depends on which weights are zero, but not on y."""
-    return _planner(ConvexRequest(Units(problem).balanced(problem), run, state=None)).plan()
-
-
-def _planner(request: ConvexRequest) -> Planner:
-    return Planner((route for kind in ROUTES for route in kind.offers(request)), request.method)
+    request = ConvexRequest(Units(problem).balanced(problem), run, state=None)
+    return Planner(offered(ROUTES, request), run.method).plan()

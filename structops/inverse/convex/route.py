@@ -1,8 +1,6 @@
 """What the routes for a convex problem have in common."""
 
 import math
-from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 
@@ -78,11 +76,6 @@ class ConvexRoute(Route):
         self.request = request
         self.problem = request.problem
         self.cost = cost
-
-    @classmethod
-    def offers(cls, request: ConvexRequest) -> Iterator[Self]:
-        """The routes of this class that apply."""
-        raise NotImplementedError
 
     def minimise(self, start: Array, stopping: Stopping) -> Minimum:
         raise NotImplementedError

@@ -6,11 +6,7 @@ from structops.inverse.least_squares.conjugate_gradients import NormalCg, Normal
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
-from structops.inverse.least_squares.svd import (
-    DenseSvd,
-    SeparableSvd,
-    TransformFiltering,
-)
+from structops.inverse.least_squares.svd import DenseSvd, SeparableSvd, TransformFiltering
 from structops.inverse.least_squares.toeplitz import (
     BandedToeplitzNormal,
     BitmeadAndersonNormal,
@@ -20,7 +16,7 @@ from structops.inverse.least_squares.toeplitz import (
 from structops.inverse.least_squares.woodbury import EdgeCorrected, GapCorrected
 from structops.linalg.system import Balance
 from structops.solvers.planner import Planner
-from structops.solvers.route import Answer
+from structops.solvers.route import Answer, offered
 from structops.solvers.run import Run
 from structops.support.arrays import Array, in_precision
 from structops.support.errors import solution_in_range
@@ -57,8 +53,7 @@ class LeastSquaresPlanner(Planner):
         request = LeastSquaresRequest(
             equations, equations.scaled_reg(reg), nrhs, run.method, run.rtol, asks_for_cg
         )
-        routes = (route for kind in ROUTES for route in kind.offers(request))
-        super().__init__(routes, run.method, iterates_first=is_preconditioned)
+        super().__init__(offered(ROUTES, request), run.method, iterates_first=is_preconditioned)
         self.scale = equations.scale
 
     def solve(self, y: Array, start: Array | None, run: Run) -> Answer:

@@ -1,6 +1,7 @@
 """Cholesky's method on the normal equations, stored as a dense matrix or as a band."""
 
 import numpy as np
+import scipy
 
 from structops.inverse.least_squares.factored import (
     Costs,
@@ -12,7 +13,6 @@ from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest
 from structops.linalg import costs
 from structops.linalg.banded.band import banded, probe_band
-from structops.linalg.stored import DenseCholesky
 from structops.support import memory
 from structops.support.arrays import RowMap
 
@@ -51,7 +51,9 @@ class DenseNormal(FactoredNormal):
             normal.flat[:: len(normal) + 1] += self.reg
         elif self.reg:
             normal += self.reg * equations.penalty.dense_gram()
-        return DenseCholesky(normal).solve
+        # NumPy's, because its threads have just formed the matrix and still hold the cores.
+        factor = np.asfortranarray(np.linalg.cholesky(normal, upper=True)), False
+        return lambda b: scipy.linalg.cho_solve(factor, b.T, check_finite=False).T
 
 
 class BandedNormal(FactoredNormal):

@@ -1,7 +1,6 @@
 """What the routes for a least-squares problem have in common."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from structops.inverse.least_squares.conditioning import Conditioning
 from structops.inverse.least_squares.normal_equations import NormalEquations
@@ -59,8 +58,3 @@ class LeastSquaresRoute(Route):
             return
         vanishes = Conditioning(self.equations, self.reg).of_vanishing_symbol > _NOISE_DOMINATED**2
         self.time_limit = self._time_allowed(SHORT_WAIT if vanishes else _LONG_WAIT)
-
-    @classmethod
-    def offers(cls, request: LeastSquaresRequest) -> Iterator[Self]:
-        """The routes of this class that apply."""
-        raise NotImplementedError

@@ -12,12 +12,7 @@ import numpy as np
 
 from structops.fft.stencil import Stencil
 from structops.linalg.factors import Factors
-from structops.linalg.krylov.frozen_coefficients import (
-    FrozenInverse,
-    are_rough,
-    decades,
-    floored,
-)
+from structops.linalg.krylov.frozen_coefficients import FrozenInverse, are_rough, decades, floored
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.krylov.preconditioners import CirculantPreconditioner

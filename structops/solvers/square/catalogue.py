@@ -5,16 +5,17 @@ import numpy as np
 from structops.linalg.toeplitz.levinson import LARGEST, solve_in_one_pass
 from structops.solvers.factorisations.toeplitz import Levinson
 from structops.solvers.planner import Planner
+from structops.solvers.route import Route, offered
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.solvers.square.factored import Factored
 from structops.solvers.square.krylov import ITERATIONS
-from structops.solvers.square.route import SquareRequest, SquareRoute
+from structops.solvers.square.route import SquareRequest
 from structops.structure.declarations import Structured
 from structops.support.arrays import Array, is_single
 
 #: The classes of route that `solve` plans with. A new route needs only an entry here.
-ROUTES: list[type[SquareRoute]] = [Factored, *ITERATIONS]
+ROUTES: list[type[Route]] = [Factored, *ITERATIONS]
 
 
 def square_planner(A: Structured, nrhs: int, run: Run) -> Planner:
@@ -24,8 +25,9 @@ def square_planner(A: Structured, nrhs: int, run: Run) -> Planner:
     if run.method not in ("auto", "direct"):
         # `Factored` answers for any other name, with an error that lists those that apply.
         kinds = [kind for kind in ROUTES if run.method in kind.names()] or [Factored]
-    routes = (route for kind in kinds for route in kind.offers(request))
-    return Planner(routes, run.method, iterates_first=run.preconditioner is not None)
+    return Planner(
+        offered(kinds, request), run.method, iterates_first=run.preconditioner is not None
+    )
 
 
 def try_one_pass(A: Structured, b: Array, method: str) -> Solution | None:
@@ -55,10 +57,6 @@ def try_one_pass(A: Structured, b: Array, method: str) -> Solution | None:
         direct=True,
         reason="The Toeplitz system is so small that one pass of Levinson's recursion beats any "
         "set-up.",
-        converged=True,
-        iterations=0,
-        history=np.zeros(0),
         residual_norm=found.residual_norm,
         backward_error=found.backward_error,
-        reg=0.0,
     )

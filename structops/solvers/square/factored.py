@@ -8,15 +8,15 @@ from structops.linalg import costs
 from structops.linalg.system import Outcome
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse, FactoredScheme
-from structops.solvers.route import Answer, Attempt, Decision
-from structops.solvers.square.route import SquareRequest, SquareRoute
+from structops.solvers.route import Answer, Attempt, Decision, Route
+from structops.solvers.square.route import SquareRequest
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error, double_rows, widened
 from structops.support.arrays import Array, matrix_product
 from structops.support.types import Scalar
 
 
-class Factored(SquareRoute):
+class Factored(Route):
     """A solve with the checked inverse, under the name of the factorisation that it tries first."""
 
     #: Whether a matrix that is singular but for its scaling is solved all the same.

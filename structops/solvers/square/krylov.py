@@ -28,9 +28,9 @@ from structops.solvers.factorisations.checked import ENTRYWISE_TIME
 from structops.solvers.factorisations.entrywise import entrywise_factorisations
 from structops.solvers.factorisations.modulated import as_modulated
 from structops.solvers.fallback import Findings, candidates
-from structops.solvers.route import Answer, Attempt
+from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import DEFAULT_STEPS
-from structops.solvers.square.route import SquareRequest, SquareRoute
+from structops.solvers.square.route import SquareRequest
 from structops.structure.queries import system_of
 from structops.support.arrays import (
     Array,
@@ -70,7 +70,7 @@ class KrylovResult(NamedTuple):
     detail: str  #: What to add to the explanation
 
 
-class Krylov(SquareRoute):
+class Krylov(Route):
     """The base of the iterative routes, which balances the problem and certifies the answer."""
 
     direct = False

@@ -1,11 +1,9 @@
-"""What the routes for a square system A x = b have in common."""
+"""What the routes for a square system A x = b are told about it."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from structops.linalg import costs
-from structops.solvers.route import Route
 from structops.structure.declarations import Structured
 
 # The steps to full accuracy with a circulant preconditioner that works, which gains a digit a step.
@@ -41,10 +39,3 @@ class SquareRequest(NamedTuple):
         A = self.operator
         products = (1 + _PRECONDITIONER_SHARE) * A._product_cost()
         return costs.krylov_step(A.dtype, A.shape[0], self.nrhs, products)
-
-
-class SquareRoute(Route):
-    @classmethod
-    def offers(cls, request: SquareRequest) -> Iterator[Self]:
-        """The routes of this class that apply."""
-        raise NotImplementedError

@@ -9,7 +9,7 @@ from structops.inverse.least_squares.stacks.route import StackRequest, StackRout
 from structops.inverse.least_squares.stacks.transform import TransformStack
 from structops.inverse.problem import Problem
 from structops.solvers.planner import Planner
-from structops.solvers.route import Answer, Attempt, Route
+from structops.solvers.route import Answer, Attempt, Route, offered
 from structops.solvers.run import Run
 from structops.solvers.solution import Plan
 
@@ -82,8 +82,7 @@ def _planner(
         problem, problem.kernels.stack, penalty.widened(), scaled_reg, tolerance, row_count
     )
     method = "auto" if run.method == "direct" else run.method  # Every stack route is direct.
-    offered = (route for kind in STACK_ROUTES for route in kind.offers(request))
-    routes = [route for route in offered if method in ("auto", route.name)]
+    routes = [route for route in offered(STACK_ROUTES, request) if method in ("auto", route.name)]
     if not routes:
         return None
     first = LeastSquaresPlanner(equations, reg, row_count // count, Run())

@@ -6,9 +6,9 @@ are solved again, one at a time, by the usual routes.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,11 +68,6 @@ class StackRoute(Route):
         self._samples = max(math.prod(stack.dims), stack.frame_count * math.prod(stack.dimsd))
         passes = costs.sweep(stack.dtype, _PASSES * self._samples)
         self.cost = request.row_count * (factoring + _PRODUCTS * stack.product_cost() + passes)
-
-    @classmethod
-    def offers(cls, request: StackRequest) -> Iterator[Self]:
-        """The routes of this class that apply."""
-        raise NotImplementedError
 
     def is_affordable(self, seconds: float) -> bool:
         return True  # The time limit is for one kernel, not for the batch.
