@@ -4,8 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from structops.api.options import checked_run
-from structops.api.preconditioner import precondition
+from structops.api.options import checked_run, precondition
 from structops.inverse.penalties.penalty import PenaltyLike, as_penalties
 from structops.inverse.posing import pose
 from structops.inverse.regularisation.choose import choose_reg, given_choice, is_for_each_item

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
 from structops.api.lstsq import lstsq
-from structops.api.options import checked_run
-from structops.api.preconditioner import precondition
+from structops.api.options import checked_run, precondition
 from structops.linalg.condition import warn_if_ill_conditioned, warn_if_inexact, warn_of_singularity
 from structops.operators.base import Operator
 from structops.operators.foreign import recognised

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from structops.imaging.deconvolution import Deconvolution
 from structops.imaging.instrument import is_intensity, noise_deviation, without_faults
 from structops.imaging.scene import Margins
-from structops.inverse.losses.catalogue import LOSSES
+from structops.inverse.losses import LOSSES
 from structops.inverse.penalties.penalty import StatedPenalty
 from structops.inverse.posing import checked_bounds, without_mask
 from structops.inverse.problem import Problem

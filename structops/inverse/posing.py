@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from structops.inverse.losses.catalogue import LOSSES
+from structops.inverse.losses import LOSSES
 from structops.inverse.penalties.catalogue import FUNCTIONS
 from structops.inverse.penalties.penalty import StatedPenalty
 from structops.inverse.penalties.term import Term

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from structops.inverse.losses.catalogue import LOSSES
-from structops.inverse.losses.loss import Loss
+from structops.inverse.losses import LOSSES, Loss
 from structops.inverse.penalties.term import Term
 from structops.structure.declarations import ItemsForm, Structured
 from structops.structure.queries import is_periodic

@@ -23,7 +23,7 @@ from scipy.linalg import LinAlgWarning
 
 import structops as so
 from structops.distributed import workers as dask_workers
-from structops.inverse.least_squares.cholesky import BandedNormal
+from structops.inverse.least_squares.factored import BandedNormal
 from structops.support import threads
 
 rng = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from test_regularisation import disc
 import structops as so
 from structops import Toeplitz, lstsq, solve
 from structops.inverse.least_squares import conjugate_gradients, route
-from structops.inverse.least_squares.cholesky import BandedNormal
+from structops.inverse.least_squares.factored import BandedNormal
 from structops.inverse.least_squares.toeplitz import BitmeadAndersonNormal
 from structops.linalg.krylov.cg import ConjugateGradients
 from structops.linalg.krylov.iteration import Iteration

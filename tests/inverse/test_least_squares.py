@@ -15,7 +15,7 @@ import structops as so
 from structops import deconvolve, lstsq, plan
 from structops.inverse.least_squares import conjugate_gradients
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
-from structops.inverse.least_squares.cholesky import BandedNormal
+from structops.inverse.least_squares.factored import BandedNormal
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.penalties.differences import Gradient, Laplacian
 from structops.inverse.penalties.operators import Identity, StackedOperator

@@ -7,7 +7,7 @@ The objective is quadratic as long as each sample stays in its *segment*: betwee
 among its lower bound, zero and its upper bound. A sample at the end of a segment is *held* there,
 and the others are *free*.
 
-1. Take Newton's step for the free samples, which is one Cholesky solve (`free_blocks`). A sample
+1. Take Newton's step for the free samples, which is one Cholesky solve. A sample
    that the step would carry out of its segment is held from then on.
 2. Repeat that until a step is taken whole. x is then *stationary* in the free samples.
 3. Free the held samples that the gradient pulls away from their ends, and go back to 1. If there
@@ -16,24 +16,40 @@ and the others are *free*.
 At first there is no line search: each step is only clipped to the segments. If a stationary point
 is higher than the one before, the method returns to that one, and from then on every step must
 lower the objective. So it cannot cycle.
+
+With the other samples held, Newton's step needs the rows and columns of A^T W A + ridge I that
+belong to the free ones. That block is factored by Cholesky's method in each step. For a convolution
+in one dimension it is banded, because two columns of A overlap only within a kernel's length.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
+from structops.fft.stencil import Stencil
 from structops.inverse.convex.box import pointwise_weights
-from structops.inverse.convex.free_blocks import JITTER, Factorise
-from structops.inverse.convex.minimum import Minimum, Stopping
+from structops.inverse.convex.minimum import Map, Minimum, Stopping
 from structops.inverse.problem import Problem
+from structops.jit.compiler import kernel
 from structops.support.arrays import EPS, Array, inner
 
 # A gradient below this share of the largest term in it is rounding.
 _ROUNDING = 1e3 * EPS
 # A step is halved this often in search of a decrease, before it stops at the first end it meets.
 _HALVINGS = 6
+
+#: Takes the indices of the free samples and the ridge, and returns the inverse of their block.
+Factorise = Callable[[Array, float], Map]
+
+#: This share of the largest entry is added to the diagonal, so that dependent columns do no harm.
+JITTER = 1e-13
+# Taps below this share of the largest are left out of the matrix, which narrows its band. The
+# gradient has them all, so one more step removes the difference.
+_NEGLIGIBLE_TAP = 1e-9
 
 
 class _Point(NamedTuple):
@@ -180,3 +196,80 @@ class _PiecewiseQuadratic:
             if not must_descend or moved.objective < point.objective:
                 break
         return moved, longest_unclipped == 1
+
+
+def dense_columns(matrix: Array, weights: Array | None) -> Factorise:
+    """The factorisation of the free block, for an A that is given as a dense matrix."""
+    return gram_columns(matrix.T @ (matrix if weights is None else weights[:, None] * matrix))
+
+
+def gram_columns(gram: Array) -> Factorise:
+    """The factorisation of the free block, for an A^T W A that is given as a dense matrix."""
+
+    def factorise(free: Array, ridge: float) -> Map:
+        block = gram[np.ix_(free, free)]
+        block[np.diag_indices(len(free))] += ridge + JITTER * gram.max()
+        factor = scipy.linalg.cho_factor(block, overwrite_a=True, check_finite=False)
+        return lambda b: scipy.linalg.cho_solve(factor, b, check_finite=False)
+
+    return factorise
+
+
+def without_tails(stencil: Stencil) -> Stencil:
+    """The stencil without the negligible taps, which the banded matrix leaves out."""
+    sizes = np.abs(stencil.taps)
+    taps = np.where(sizes > _NEGLIGIBLE_TAP * sizes.max(), stencil.taps, 0)
+    return stencil.with_taps(taps).trimmed()
+
+
+def banded_columns(stencil: Stencil, rows: int, weights: Array | None) -> Factorise:
+    """The factorisation of the free block, for the A with entries t[i - j] and so many rows."""
+    stencil = without_tails(stencil)
+    taps = np.ascontiguousarray(stencil.taps, float)
+    autocorrelation = np.correlate(taps, taps, "full")[len(taps) - 1 :].copy()
+    weights = np.ones(rows) if weights is None else np.array(weights, float)
+    # How often the weight has changed before each row. Between equal counts it is constant.
+    changes = np.concatenate([[0], np.cumsum(weights[1:] != weights[:-1])])
+
+    def factorise(free: Array, ridge: float) -> Map:
+        # For each free sample, how many from it on lie within the length of the kernel
+        overlapping = np.searchsorted(free, free + len(taps)) - np.arange(len(free))
+        width = int(overlapping.max())
+        band = np.zeros((len(free), width))
+        _fill_band(band, free + stencil.first[0], taps, autocorrelation, weights, changes)
+        band[:, 0] += ridge + JITTER * band[:, 0].max()
+        factor = scipy.linalg.cholesky_banded(
+            band.T, overwrite_ab=True, lower=True, check_finite=False
+        )
+        return lambda b: scipy.linalg.cho_solve_banded((factor, True), b, check_finite=False)
+
+    return factorise
+
+
+@kernel
+def _fill_band(
+    band: Array, tops: Array, taps: Array, autocorrelation: Array, weights: Array, changes: Array
+) -> None:
+    """Set band[a, k] to the weighted inner product of free columns a and a + k.
+
+    The taps of column a start in row tops[a]. If they all lie within the matrix and under one
+    weight, the product is read from the autocorrelation. Otherwise it is summed.
+    """
+    count, rows = len(taps), len(weights)
+    for a in range(len(tops)):
+        top, bottom = tops[a], tops[a] + count
+        is_uniform = top >= 0 and bottom <= rows and changes[top] == changes[bottom - 1]
+        for k in range(min(band.shape[1], len(tops) - a)):
+            other = tops[a + k]
+            if other >= bottom:
+                break
+            if is_uniform:
+                band[a, k] = weights[top] * autocorrelation[other - top]
+                continue
+            first = max(other, 0)
+            shared = weights[first : max(min(bottom, rows), first)]
+            ours, theirs = taps[first - top :], taps[first - other :]
+            total = 0.0
+            for i in range(len(shared)):
+                total += shared[i] * ours[i] * theirs[i]
+            band[a, k] = total

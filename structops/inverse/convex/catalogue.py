@@ -6,23 +6,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from structops.inverse.convex.active_set import active_set
-from structops.inverse.convex.admm import admm
-from structops.inverse.convex.barrier import barrier
-from structops.inverse.convex.free_blocks import (
+from structops.inverse.convex.active_set import (
     Factorise,
+    active_set,
     banded_columns,
     dense_columns,
     gram_columns,
     without_tails,
 )
+from structops.inverse.convex.admm import admm
+from structops.inverse.convex.barrier import barrier
 from structops.inverse.convex.linear_step import IteratedStep, LinearStep
 from structops.inverse.convex.minimum import DualState, Minimum, Stopping
 from structops.inverse.convex.mixed_precision import mixed_admm
 from structops.inverse.convex.route import ConvexRequest, ConvexRoute, fastest_step
 from structops.inverse.convex.scaled_cg import scaled_cg
 from structops.inverse.convex.units import Units
-from structops.inverse.losses.poisson import PoissonLoss
+from structops.inverse.losses import PoissonLoss
 from structops.inverse.problem import Problem
 from structops.linalg import costs
 from structops.solvers.planner import Planner

@@ -17,7 +17,7 @@ import numpy as np
 
 from structops.inverse.convex.linear_step import LinearStep, cropped, padded
 from structops.inverse.convex.minimum import Dual
-from structops.inverse.losses.loss import Measured
+from structops.inverse.losses import Measured
 from structops.inverse.penalties.operators import PenaltyOperator
 from structops.inverse.penalties.term import Term
 from structops.inverse.problem import Problem

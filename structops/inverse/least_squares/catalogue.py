@@ -1,12 +1,12 @@
 """Every route of `lstsq` and `deconvolve`, and the planner that is given them."""
 
 from structops.inverse.least_squares.border.route import Border
-from structops.inverse.least_squares.cholesky import BandedNormal, DenseNormal
 from structops.inverse.least_squares.conjugate_gradients import NormalCg, NormalSteepestDescent
+from structops.inverse.least_squares.factored import BandedNormal, DenseNormal
+from structops.inverse.least_squares.filtering import DenseSvd, SeparableSvd, TransformFiltering
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
-from structops.inverse.least_squares.svd import DenseSvd, SeparableSvd, TransformFiltering
 from structops.inverse.least_squares.toeplitz import (
     BandedToeplitzNormal,
     BitmeadAndersonNormal,

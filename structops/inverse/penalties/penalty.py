@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from structops.inverse.penalties.catalogue import FUNCTIONS, PENALTIES
-from structops.inverse.penalties.external import ExternalFunction, Proximable
-from structops.inverse.penalties.functions import Function
+from structops.inverse.penalties.functions import ExternalFunction, Function, Proximable
 from structops.operators.base import Operator
 from structops.operators.foreign import recognised
 from structops.support.errors import check_option

@@ -18,7 +18,7 @@ from structops.fft.convolver import convolver
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.inverse.losses.squared import SquaredLoss
+from structops.inverse.losses import SquaredLoss
 from structops.inverse.penalties.differences import plain_gradient
 from structops.inverse.problem import Problem
 from structops.inverse.regularisation.linear_trials import rough_solution

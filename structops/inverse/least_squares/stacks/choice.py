@@ -5,8 +5,7 @@ import numpy as np
 from structops.inverse.least_squares.catalogue import LeastSquaresPlanner
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.stacks.banded import CholeskyStack, SchurStack
-from structops.inverse.least_squares.stacks.route import StackRequest, StackRoute
-from structops.inverse.least_squares.stacks.transform import TransformStack
+from structops.inverse.least_squares.stacks.route import StackRequest, StackRoute, TransformStack
 from structops.inverse.problem import Problem
 from structops.solvers.planner import Planner
 from structops.solvers.route import Answer, Attempt, Route, offered

@@ -6,9 +6,9 @@ are solved again, one at a time, by the usual routes.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from structops.inverse.problem import Problem
 from structops.linalg import costs
 from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.refinement import Rows
+from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.solvers.route import Answer, Attempt, Route
 from structops.structure.stack import KernelStack
-from structops.support.arrays import Array, in_double, norms, probes
+from structops.support.arrays import Array, by_parts, in_double, norms, probes, squared
+from structops.support.caching import cached
 from structops.support.threads import for_slices
 
 # Besides its factors, an item takes about this many products...
@@ -157,3 +159,46 @@ def _solve_and_probe(system: Seminormal, b: Array) -> tuple[Array, Array]:
 def _inverse_sizes(rows: Array) -> Array:
     """For each row, the power of two that brings its largest entry just below 1."""
     return np.ldexp(1.0, -np.frexp(np.abs(rows).max(axis=1))[1])
+
+
+class TransformStack(StackRoute):
+    """Division by each item's eigenvalues, in the Fourier or the cosine basis."""
+
+    def __init__(self, request: StackRequest) -> None:
+        form = request.stack.first.diagonal_form()
+        assert form is not None
+        super().__init__(request, factoring=(2 + request.stack.frame_count) * form.transform_cost)
+        self.name = form.transform
+        self.explanation = f"The {self.name.upper()} diagonalises every item's convolution"
+        self._decompose = form.decompose
+
+    @classmethod
+    def offers(cls, request: StackRequest) -> Iterator[Self]:
+        is_custom = bool(request.reg) and request.penalty.order is None
+        if request.stack.is_diagonalised and request.problem.weights is None and not is_custom:
+            yield cls(request)
+
+    @cached
+    def _basis(self) -> FourierDiagonal | CosineDiagonal:
+        return self._decompose()
+
+    @cached
+    def _penalty_eigenvalues(self) -> Array | float:
+        return self.request.penalty.eigenvalues(self._basis) if self.request.reg else 0.0
+
+    def inverse(self, stack: KernelStack, weights: Array | None, regs: Array) -> StackInverse:
+        basis, n = self._basis, math.prod(stack.dims)
+        # The eigenvalues are the coefficients of a first column, over those of the impulse.
+        impulse = np.eye(1, n, dtype=stack.dtype)
+        columns = stack.product(np.broadcast_to(impulse, (1, stack.item_count, n)))
+        powers = squared(basis.analyse(columns.reshape(-1, n))) / squared(basis.analyse(impulse))
+        normal = powers.reshape(stack.item_count, -1, *powers.shape[1:]).sum(axis=1)
+        normal += regs.reshape(-1, *[1] * (normal.ndim - 1)) * self._penalty_eigenvalues
+        gain = 1 / normal
+
+        def filtered(b: Array) -> Array:
+            coefficients = basis.analyse(b.reshape(-1, n))
+            by_row = coefficients.reshape(len(b), *gain.shape) * gain
+            return basis.synthesise(by_row.reshape(coefficients.shape)).reshape(b.shape)
+
+        return partial(by_parts, filtered) if basis.real else filtered
