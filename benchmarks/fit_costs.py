@@ -29,8 +29,6 @@ from structops.linalg.system import System
 from structops.linalg.toeplitz.batches import solve_many
 from structops.linalg.toeplitz.levinson import solve_in_one_pass
 from structops.operators import nonuniform
-from structops.operators import toeplitz as toeplitz_operators
-from structops.operators.toeplitz_like import ToeplitzGram
 from structops.solvers.factorisations import diagonalising, elimination, entrywise, schemes
 from structops.solvers.factorisations.catalogue import factorisations_of
 from structops.solvers.factorisations.toeplitz import _TRANSFORMS_PER_RECIPROCAL
@@ -214,13 +212,6 @@ def cholesky_product():
     return ratio(partial(so.Toeplitz(c).cholesky().dot, c), factor(so.Toeplitz(c), "schur"))
 
 
-def truncated_gram():
-    n = toeplitz_operators._TRUNCATED_COLUMNS
-    taps = noise(2 * int(toeplitz_operators._TRUNCATED_SHARE * n) + 1)
-    A, x = so.Convolution(taps, n, "same")._plain(), noise(n)
-    return ratio(partial(A.gram().dot, x), partial(ToeplitzGram(A, (1, 1)).dot, x))
-
-
 def preconditioner_share():
     A, x = so.Toeplitz(slow(2**14)), noise(2**14)
     return ratio(partial(A.preconditioner().dot, x), partial(A.dot, x))
@@ -263,7 +254,6 @@ RATIOS = {
     shifted_cost: schemes._SHIFTED_COST,
     reciprocal_transforms: _TRANSFORMS_PER_RECIPROCAL,
     cholesky_product: 0.5,
-    truncated_gram: 1,
     preconditioner_share: route._PRECONDITIONER_SHARE,
     setup_steps: krylov._SETUP_STEPS,
     gmres_step_cost: krylov.SquareGmresRoute.relative_step_cost,

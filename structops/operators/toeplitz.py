@@ -24,10 +24,6 @@ from structops.support.errors import ignoring_underflow
 from structops.support.inputs import as_finite_vector, frozen_copy
 from structops.support.types import CirculantKind, Scalar
 
-# A^H A is applied as a `_TruncatedGram` if A has this many columns, and lacks at most this share of
-# as many rows at either end. benchmarks/fit_costs.py measures the gain at these limits.
-_TRUNCATED_COLUMNS = 2**13
-_TRUNCATED_SHARE = 1 / 8
 # A covariance that was computed, as by the FFT, may be unsymmetric by this many rounding errors.
 _ASYMMETRY = 1000
 
@@ -144,16 +140,7 @@ class Toeplitz(ZeroBoundary):
     def _gram(self, weights: Array | None) -> Operator:
         if weights is not None or self._convolution.is_full:
             return super()._gram(weights)
-        n = self.shape[1]
-        if n >= _TRUNCATED_COLUMNS and max(self._missing_rows) <= _TRUNCATED_SHARE * n:
-            return _TruncatedGram(self)
         return ToeplitzGram(self, block_shape=(1, 1))
-
-    @property
-    def _missing_rows(self) -> tuple[int, int]:
-        """How many more rows the full convolution has above this matrix, and below it."""
-        m, n = self.shape
-        return -self._stencil.first[0], self._stencil.last[0] + n - m
 
     @property
     def _is_triangular(self) -> bool:
@@ -165,41 +152,6 @@ class Toeplitz(ZeroBoundary):
             diagonal = in_double(self._stencil.window((0,), (0,)).taps)
             return Slogdet.of_product(diagonal).power(n)
         return super()._slogdet(method)
-
-
-class _TruncatedGram(ToeplitzGram):
-    """A^H A as F^H F - E^H E, where A is a full convolution F less a few rows E at either end.
-
-    F^H F is Toeplitz, which halves the transforms in a product.
-    """
-
-    def __init__(self, parent: Toeplitz) -> None:
-        super().__init__(parent, block_shape=(1, 1))
-        self._stencil = parent._stencil
-        taps = parent._stencil.taps
-        n = parent.shape[1]
-        above, below = parent._missing_rows
-        #: The columns that each end's rows reach, and those rows as a triangular matrix.
-        self._ends: list[tuple[slice, Toeplitz]] = []
-        if above > 0:
-            self._ends.append((slice(above), Toeplitz._of(Stencil(taps, (0,)), (above,))))
-        if below > 0:
-            rows = Toeplitz._of(Stencil(taps, (len(taps) - 1,)), (below,))
-            self._ends.append((slice(n - below, n), rows))
-
-    @cached
-    def _whole(self) -> Toeplitz:
-        return Toeplitz._of(self._stencil.autocorrelation(), self.dims)
-
-    def _apply(self, x: Array, adjoint: bool) -> Array:
-        y = self._whole._product(x)
-        for columns, rows in self._ends:
-            y[:, columns] -= rows._product(rows._product(x[:, columns]), adjoint=True)
-        return y
-
-    def _product_cost(self) -> float:
-        of_ends = sum(2 * rows._product_cost() for _, rows in self._ends)
-        return self._parent._product_cost() + of_ends
 
 
 class Hankel(Rearranged):

@@ -10,8 +10,7 @@ from scenes import as_bytes, blur, photograph, through_jpeg
 from scipy.linalg import LinAlgWarning
 
 from structops import ConvergenceWarning, Convolution, deconvolve, lstsq, restore
-from structops.inverse.spectra.blockiness import compression_variance
-from structops.inverse.spectra.power_spectra import fit_power_spectra
+from structops.inverse.spectra.power_spectra import compression_variance, fit_power_spectra
 from structops.solvers.run import Run
 
 rng = np.random.default_rng()

@@ -125,21 +125,13 @@ def test_set_workers_limits_the_threads():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 @pytest.mark.parametrize(
-    ("n", "taps", "mode", "center", "truncated"),
-    [
-        (8192, 300, "same", None, True),
-        (8191, 300, "same", None, False),
-        (9000, 1100, "same", 0, True),
-        (9000, 1100, "same", 1099, True),
-        (9000, 1200, "same", 0, False),
-        (9000, 7, "valid", None, True),
-    ],
+    ("n", "taps", "mode", "center"),
+    [(8192, 300, "same", None), (9000, 1100, "same", 0), (9000, 7, "valid", None)],
 )
-def test_the_gram_matrix_of_a_truncated_convolution(n, taps, mode, center, truncated, dtype):
+def test_the_gram_matrix_of_a_truncated_convolution(n, taps, mode, center, dtype):
     rng = np.random.default_rng(0)
     kernel, x = random(rng, taps, dtype), random(rng, n, dtype)
     gram = so.Convolution(kernel, n, mode, center=center).gram()
-    assert (type(gram).__name__ == "_TruncatedGram") == truncated
     first = taps - 1 if mode == "valid" else (taps - 1) // 2 if center is None else center
     kept = np.zeros(n + taps - 1)
     kept[first : n if mode == "valid" else first + n] = 1

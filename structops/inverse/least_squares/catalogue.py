@@ -8,7 +8,6 @@ from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
 from structops.inverse.least_squares.toeplitz import (
-    BandedToeplitzNormal,
     BitmeadAndersonNormal,
     LevinsonNormal,
     SchurNormal,
@@ -33,7 +32,6 @@ ROUTES: list[type[LeastSquaresRoute]] = [
     GapCorrected,  # "woodbury": a long record under a long kernel, in mode "same"
     LevinsonNormal,  # "levinson": a short full convolution
     SchurNormal,  # "schur": a long full convolution
-    BandedToeplitzNormal,  # "banded": a full convolution with few taps
     BitmeadAndersonNormal,  # "bitmead-anderson": any other (block) Toeplitz matrix
     Border,  # "border": an ill-conditioned picture with edges
     NormalCg,  # "cg": everything

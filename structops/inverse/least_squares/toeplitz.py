@@ -15,7 +15,7 @@ from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.linalg import costs
 from structops.linalg.displacement.bitmead_anderson import bitmead_anderson
 from structops.linalg.displacement.generators import Generators, sketch
-from structops.solvers.factorisations import elimination, toeplitz
+from structops.solvers.factorisations import toeplitz
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import EPS, RowMap
@@ -73,17 +73,6 @@ class SchurNormal(ToeplitzNormal):
     name = toeplitz.Schur.name
     because = "Toeplitz, so Schur doubling inverts them in O(n log^2 n) time"
     factorisation = toeplitz.Schur
-
-
-class BandedToeplitzNormal(ToeplitzNormal):
-    name = elimination.Banded.name
-    because = "banded and Toeplitz, so Cholesky takes linear time"
-    stable = True
-
-    @staticmethod
-    def factorisation(normal: ToeplitzForm) -> Factorisation:
-        n = normal.rows * normal.block_shape[0]
-        return elimination.Banded(normal.band_form(), n, normal.dtype)
 
 
 class BitmeadAndersonNormal(FactoredNormal):

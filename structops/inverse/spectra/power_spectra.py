@@ -8,6 +8,10 @@ expected error
 
 whose minimum needs no solve. Cross-validation takes coloured noise for signal, because it can
 predict that noise. This model does not, because the noise does not fall where H does.
+
+**JPEG.** Compression wipes out the high frequencies of a smooth picture, noise and all, so that its
+spectrum shows too little noise. But each block of 8 x 8 samples has errors of its own, and so a
+step to the next. A third difference removes the blurred scene, and leaves those steps.
 """
 
 import math
@@ -18,7 +22,6 @@ import numpy as np
 
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, transform
-from structops.inverse.spectra.blockiness import compression_variance
 from structops.inverse.spectra.kernel_width import Stretched, other_width, stretched_spectrum
 from structops.inverse.spectra.whittle import (
     LEAST_GAIN,
@@ -46,6 +49,16 @@ _FAINTEST_NOISE = 2e-3
 _MEDIAN_DEVIATION = 0.6745
 # The reg of least error is sought among these multiples of the kernel's peak power.
 _REGS = np.logspace(-10, 6, 16 * 12 + 1)
+
+# The side of JPEG's blocks.
+_BLOCK = 8
+# A picture needs this many blocks along each axis.
+_FEWEST_BLOCKS = 8
+# There are blocks if the differences across them are this many times the usual, in the mean square.
+# The quality benchmark has at least 1.8 for its JPEGs, and at most 1.4 for its other pictures.
+_CONTRAST = 1.6
+# The mean square across blocks exceeds the usual one by about this many variances of the errors.
+_GAIN = 13.5
 
 
 class PowerSpectra(NamedTuple):
@@ -218,3 +231,23 @@ def _variance_where_smooth(items: Array) -> float:
     for axis in np.flatnonzero(np.array(items.shape[1:]) > 1) + 1:
         detail = np.diff(detail, axis=axis) / math.sqrt(2)
     return float(np.median(np.abs(detail)) / _MEDIAN_DEVIATION) ** 2
+
+
+def compression_variance(pictures: Array) -> float:
+    """The variance of the compression errors in a stack of pictures, or 0 if it shows no blocks."""
+    if pictures.ndim != 3 or pictures.dtype.kind != "f":
+        return 0.0
+    if min(pictures.shape[1:]) < _BLOCK * (_FEWEST_BLOCKS + 1):
+        return 0.0
+    return min(_variance_down(pictures), _variance_down(pictures.mT))
+
+
+def _variance_down(pictures: Array) -> float:
+    """The variance of the compression errors, from the steps between rows alone."""
+    by_row = np.mean(np.diff(pictures, n=3, axis=1) ** 2, axis=(0, 2), dtype=float)
+    by_block = by_row[: len(by_row) // _BLOCK * _BLOCK].reshape(-1, _BLOCK)
+    # A step shows in three of the eight phases, wherever the picture was cropped. The median of the
+    # other five is the usual size.
+    phases = np.sort(np.median(by_block, axis=0))
+    usual, across = float(phases[2]), float(phases[-1])
+    return (across - usual) / _GAIN if across > _CONTRAST * usual > 0 else 0.0
