@@ -22,15 +22,9 @@ from structops.inverse.unknowns import (
 from structops.operators.foreign import recognised
 from structops.structure.declarations import Structured
 from structops.structure.rows import Rows
+from structops.support import inputs
 from structops.support.arrays import Array, eps_of
 from structops.support.errors import check_option
-from structops.support.inputs import (
-    as_finite,
-    as_floating,
-    as_nonnegative,
-    check_finite,
-    with_masks,
-)
 from structops.support.types import Bounds, Integers, LossName, MatrixLike
 
 _DEFAULT_PENALTY = StatedPenalty(FUNCTIONS["squared"])
@@ -103,10 +97,10 @@ def pose(
 
 def without_mask(y: ArrayLike) -> tuple[Array, Array | None]:
     """The values of y, with zero for those that are masked, and the mask if any value is."""
-    given = with_masks(y)
+    given = inputs.with_masks(y)
     if not np.ma.is_masked(given):
-        return as_floating(given, "y"), None
-    return as_floating(given.filled(0), "y"), np.ma.getmaskarray(given)
+        return inputs.as_floating(given, "y"), None
+    return inputs.as_floating(given.filled(0), "y"), np.ma.getmaskarray(given)
 
 
 def _data_and_weights(
@@ -122,7 +116,7 @@ def _data_and_weights(
     else:
         if weights is not None and not weights.all():
             y = np.where(weights > 0, y, 0)
-        check_finite(y, "y", "; give a missing sample a weight of zero")
+        inputs.check_finite(y, "y", "; give a missing sample a weight of zero")
         rows = layout.of_data(y).astype(np.promote_types(dtype, y.dtype), copy=False)
     return rows, None if weights is None or not rows.size else layout.of_data(weights)
 
@@ -130,7 +124,7 @@ def _data_and_weights(
 def _reference(reference: ArrayLike | None, layout: Rows, dtype: np.dtype) -> Array | None:
     if reference is None:
         return None
-    values = as_finite(reference, "reference")
+    values = inputs.as_finite(reference, "reference")
     if values.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError("reference is complex, but the problem is real")
     return layout.spread_over_unknowns(values.astype(dtype), "reference")
@@ -138,8 +132,8 @@ def _reference(reference: ArrayLike | None, layout: Rows, dtype: np.dtype) -> Ar
 
 def _checked_noise(noise: ArrayLike, layout: Rows) -> Array | float:
     if np.isscalar(noise):
-        as_nonnegative(noise, "noise")
-    deviations = as_finite(noise, "noise")
+        inputs.as_nonnegative(noise, "noise")
+    deviations = inputs.as_finite(noise, "noise")
     if deviations.dtype.kind == "c" or (deviations < 0).any():
         raise ValueError("noise must be real and not negative")
     if deviations.size and not deviations.any():
@@ -155,7 +149,7 @@ def _with_background(
     if isinstance(background, str):
         check_option(background, "background, if not a number or an array,", ["fit"])
         return replace(problem, fits_background=True)
-    values = as_finite(background, "background")
+    values = inputs.as_finite(background, "background")
     if values.dtype.kind == "c" and problem.dtype.kind != "c":
         raise TypeError("background is complex, but the problem is real")
     rows = layout.spread_over_data(values.astype(problem.dtype), "background")
@@ -221,8 +215,8 @@ def as_pair(bounds: Bounds) -> Bounds:
 def checked_bounds(bounds: Bounds) -> tuple[Array, Array]:
     """The lower and the upper bound as real arrays, which are infinite where x is free."""
     given_lower, given_upper = as_pair(bounds)
-    lower = as_floating(-math.inf if given_lower is None else given_lower, "the lower bound")
-    upper = as_floating(math.inf if given_upper is None else given_upper, "the upper bound")
+    lower = inputs.as_floating(-math.inf if given_lower is None else given_lower, "the lower bound")
+    upper = inputs.as_floating(math.inf if given_upper is None else given_upper, "the upper bound")
     if "c" in (lower.dtype.kind, upper.dtype.kind):
         raise TypeError("bounds must be real")
     if np.isnan(lower).any() or np.isnan(upper).any():

@@ -17,8 +17,8 @@ import numpy as np
 import scipy
 from scipy.sparse import sparray
 
+from structops.linalg.condition import RowProduct
 from structops.linalg.factors import Factors, Slogdet
-from structops.linalg.probing import RowProduct
 from structops.linalg.refinement import RefinedRows, Rows, refine_rows
 from structops.support.arrays import EPS, Array, matrix_product, probes, ratio, safe_norms
 

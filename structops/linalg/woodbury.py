@@ -8,8 +8,7 @@ with A and O(n r^2) more. It loses digits when A is worse conditioned than the s
 
 import numpy as np
 
-from structops.linalg.factors import Factors, Slogdet
-from structops.linalg.stored import DenseLU
+from structops.linalg.factors import DenseLU, Factors, Slogdet
 from structops.support.arrays import Array, ceil_divide
 from structops.support.errors import Breakdown, SingularMatrixError
 from structops.support.threads import for_slices

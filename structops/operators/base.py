@@ -13,10 +13,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from structops.linalg.condition import warn_if_ill_conditioned, warn_of_singularity
+from structops.linalg.condition import RowProduct, warn_if_ill_conditioned, warn_of_singularity
 from structops.linalg.factors import Slogdet
 from structops.linalg.krylov.preconditioners import KINDS, CirculantPreconditioner
-from structops.linalg.probing import RowProduct
 from structops.operators.arithmetic import Arithmetic
 from structops.operators.diagonals import diagonal_of
 from structops.operators.indexing import Selection, convolution_entry, selections

@@ -12,15 +12,11 @@ from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform
 from structops.linalg import costs
 from structops.linalg.displacement.generators import conjugate_transpose
-from structops.linalg.krylov.preconditioners import (
-    BlockCirculantPreconditioner,
-    definite_inverses,
-    largest_trace,
-)
+from structops.linalg.krylov import preconditioners
 from structops.operators.base import Mapped, Operator
 from structops.operators.toeplitz_like import ToeplitzGram
 from structops.structure.declarations import Structured
-from structops.structure.toeplitz import ToeplitzForm
+from structops.structure.forms import ToeplitzForm
 from structops.support.arrays import Array, eps_of
 from structops.support.caching import cached
 from structops.support.inputs import as_finite
@@ -156,7 +152,7 @@ class BlockToeplitz(Operator):
     def _preconditioner(self, kind: CirculantKind) -> Operator | None:
         if not self._form.is_square:
             return None
-        inverse = BlockCirculantPreconditioner(
+        inverse = preconditioners.BlockCirculantPreconditioner(
             self._stencil, self._counts[0], kind, definite=self._hermitian
         )
         return Mapped(inverse, self.dtype, self.dims, self.dims)
@@ -195,7 +191,7 @@ class BlockToeplitz(Operator):
         """The inverse gain of the block circulant with this matrix in its corner, if definite."""
         if not self._hermitian:
             return None
-        return definite_inverses(self._gain(self.dtype)[1])
+        return preconditioners.definite_inverses(self._gain(self.dtype)[1])
 
     @cached
     def _least_singular_value(self) -> float:
@@ -203,7 +199,7 @@ class BlockToeplitz(Operator):
         if self._inverse_gain is None:
             return 0.0
         error = _GAIN_ERROR * self._form.block_shape[0] * eps_of(self.dtype) * self._norm
-        return max(0.0, 1 / largest_trace(self._inverse_gain) - error)
+        return max(0.0, 1 / preconditioners.largest_trace(self._inverse_gain) - error)
 
     @cached
     def _hermitian(self) -> bool:

@@ -21,9 +21,9 @@ from structops.structure.forms import (
     DiagonalForm,
     DisplacementForm,
     ModulatedTerm,
+    ToeplitzForm,
     grids,
 )
-from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array
 from structops.support.types import Scalar
 

@@ -11,10 +11,9 @@ from structops.operators.base import Operator
 from structops.operators.batched import Batched
 from structops.operators.boundaries import stationary
 from structops.operators.stacks import FilterBank, Frames
-from structops.structure.convolution import ConvolutionForm
+from structops.structure.convolution import ConvolutionForm, KernelStack
 from structops.structure.declarations import RearrangedForm
 from structops.structure.rearrangement import BatchOrder, Layout
-from structops.structure.stack import KernelStack
 from structops.support.arrays import Shape
 from structops.support.inputs import as_dims
 from structops.support.types import Boundary, Center, Integers, Mode

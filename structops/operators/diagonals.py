@@ -15,17 +15,17 @@ from numpy.linalg import LinAlgError
 from structops.fft.scrambled import padded_transform
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import cosine_sums
+from structops.linalg.condition import RowProduct
 from structops.linalg.displacement.generators import Generators, shifted
-from structops.linalg.probing import RowProduct
 from structops.linalg.spectral.diagonalised import CosineDiagonal
 from structops.operators.indexing import convolution_entry
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.solvers.factorisations.checked import CheckedInverse
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import ItemsForm, LowRankForm, RearrangedForm, Structured
+from structops.structure.forms import ToeplitzForm
 from structops.structure.queries import stored_diagonal, unit_vectors
 from structops.structure.rearrangement import BatchOrder, Rearrangement, ReversedRows
-from structops.structure.toeplitz import ToeplitzForm
 from structops.support import memory
 from structops.support.arrays import EPS, Array, in_double, largest, probes, safe_norms
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from structops.operators.base import Mapped, Operator
 from structops.operators.boundaries import stationary
-from structops.structure.convolution import ConvolutionForm
+from structops.structure.convolution import ConvolutionForm, KernelStack
 from structops.structure.declarations import ItemsForm
 from structops.structure.forms import BandForm
 from structops.structure.rearrangement import BatchOrder
-from structops.structure.stack import KernelStack
 from structops.support.arrays import Array, RowMap
 from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar

@@ -13,8 +13,7 @@ from structops.linalg.krylov.preconditioners import reciprocals
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.operators.base import Mapped, Operator
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.forms import DiagonalForm
-from structops.structure.toeplitz import ToeplitzForm
+from structops.structure.forms import DiagonalForm, ToeplitzForm
 from structops.support.arrays import Array, RowMap, Shape, eps_of
 from structops.support.caching import cached
 from structops.support.types import Boundary, Scalar

@@ -17,12 +17,7 @@ from typing import NamedTuple, TypeVar
 
 from numpy.linalg import LinAlgError
 
-from structops.support.errors import (
-    Breakdown,
-    NotPositiveDefinite,
-    SingularMatrixError,
-    SolverError,
-)
+from structops.support import errors
 
 #: A fallback that is expected to take longer than this many seconds runs only if it is named.
 TIME_LIMIT = 600.0
@@ -52,11 +47,11 @@ class Findings:
     indefinite: bool = False
 
     def record(self, method: "Method", error: LinAlgError | MemoryError) -> None:
-        evidence = error.evidence if isinstance(error, SolverError) else str(error)
+        evidence = error.evidence if isinstance(error, errors.SolverError) else str(error)
         self.failures += (Failure(method, type(error), evidence),)
-        self.singular |= isinstance(error, SingularMatrixError)
-        self.indefinite |= isinstance(error, NotPositiveDefinite)
-        if isinstance(error, Breakdown):
+        self.singular |= isinstance(error, errors.SingularMatrixError)
+        self.indefinite |= isinstance(error, errors.NotPositiveDefinite)
+        if isinstance(error, errors.Breakdown):
             self.condition = max(self.condition, error.condition)
 
 
@@ -105,7 +100,7 @@ def first_success(
     An attempt fails by raising a `LinAlgError` or a `MemoryError`, which goes into `findings`. It
     may also reorder what is left of the queue. If all fail, the last error is raised.
     """
-    last_error: Exception = Breakdown("no method is left")
+    last_error: Exception = errors.Breakdown("no method is left")
     while queue:
         method = queue.pop(0)
         if method.is_ruled_out(findings):

@@ -17,13 +17,17 @@ from scipy.sparse import csr_array
 
 from structops.linalg import costs
 from structops.linalg.banded.band import probe_band
+from structops.linalg.condition import acts_hermitian, estimate_norm
 from structops.linalg.displacement.generators import Generators
-from structops.linalg.probing import acts_hermitian, estimate_norm
-from structops.structure.convolution import ConvolutionForm
-from structops.structure.forms import BandForm, DiagonalForm, DisplacementForm, ModulatedTerm
+from structops.structure.convolution import ConvolutionForm, KernelStack
+from structops.structure.forms import (
+    BandForm,
+    DiagonalForm,
+    DisplacementForm,
+    ModulatedTerm,
+    ToeplitzForm,
+)
 from structops.structure.rearrangement import BatchOrder, Rearrangement
-from structops.structure.stack import KernelStack
-from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, Shape
 from structops.support.caching import cached
 from structops.support.types import CirculantKind, Scalar

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from structops.linalg.probing import rounding_noise
+from structops.linalg.condition import rounding_noise
 from structops.linalg.system import USUAL_CANCELLATION, System
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.declarations import Structured

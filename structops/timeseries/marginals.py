@@ -5,12 +5,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from structops.linalg.toeplitz.definite import (
-    ILL_CONDITIONED,
-    DefiniteToeplitz,
-    IndefiniteMinor,
-    factor_definite,
-)
+from structops.linalg.toeplitz import definite
 from structops.solvers.fallback import TIME_LIMIT
 from structops.support import memory
 from structops.support.arrays import Array
@@ -31,7 +26,7 @@ class Marginals:
 
     def __init__(self, column: Array) -> None:
         self._column = column
-        self._whole: DefiniteToeplitz | None = None
+        self._whole: definite.DefiniteToeplitz | None = None
         self._latest: ObservedBlock | None = None
 
     def of(self, observed: Array) -> ObservedBlock:
@@ -40,7 +35,7 @@ class Marginals:
         if block is None or not np.array_equal(block.observed, observed):
             try:
                 block = self._latest = self._factored(observed.copy())
-            except IndefiniteMinor as failure:
+            except definite.IndefiniteMinor as failure:
                 raise not_definite(failure.order) from None
         return block
 
@@ -65,14 +60,14 @@ class Marginals:
             return GappedToeplitz(self._whole_record(n), observed)
         with suppress(LinAlgError, MemoryError):
             whole = self._whole_record(n)
-            if whole.condition <= ILL_CONDITIONED:
+            if whole.condition <= definite.ILL_CONDITIONED:
                 return GappedToeplitz(whole, observed)
         return DenseBlock(self._column, observed)
 
-    def _whole_record(self, n: int) -> DefiniteToeplitz:
+    def _whole_record(self, n: int) -> definite.DefiniteToeplitz:
         whole = self._whole
         if whole is None or whole.size != n:
-            whole = self._whole = factor_definite(self._column[:n])
+            whole = self._whole = definite.factor_definite(self._column[:n])
         return whole
 
 

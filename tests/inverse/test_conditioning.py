@@ -165,7 +165,7 @@ def test_a_failure_of_superlu_is_not_read_as_singularity(monkeypatch):
     def no_room(_):
         raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
 
-    monkeypatch.setattr("structops.linalg.stored.splu", no_room)
+    monkeypatch.setattr("structops.linalg.factors.splu", no_room)
     A, b = 2 * scipy.sparse.eye_array(100_000, format="csr"), np.arange(100_000.0)
     assert_close(solve(A, b).x, b / 2, 1e-15)
     for method in ("sparse", "direct"):

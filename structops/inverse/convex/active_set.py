@@ -45,8 +45,8 @@ _HALVINGS = 6
 #: Takes the indices of the free samples and the ridge, and returns the inverse of their block.
 Factorise = Callable[[Array, float], Map]
 
-#: This share of the largest entry is added to the diagonal, so that dependent columns do no harm.
-JITTER = 1e-13
+# This share of the largest entry is added to the diagonal, so that dependent columns do no harm.
+_JITTER = 1e-13
 # Taps below this share of the largest are left out of the matrix, which narrows its band. The
 # gradient has them all, so one more step removes the difference.
 _NEGLIGIBLE_TAP = 1e-9
@@ -78,9 +78,9 @@ class _NewtonStep(NamedTuple):
     high: Array
 
 
-def active_set(problem: Problem, factorise: Factorise, start: Array, stopping: Stopping) -> Minimum:
+def active_set(problem: Problem, start: Array, stopping: Stopping) -> Minimum:
     """Minimise from `start`, which is within the bounds. All is real, and in double precision."""
-    pieces = _PiecewiseQuadratic(problem, factorise)
+    pieces = _PiecewiseQuadratic(problem)
     point = last_stationary = pieces.point_at(start)
     is_stationary = False
     must_descend = False
@@ -114,9 +114,9 @@ def active_set(problem: Problem, factorise: Factorise, start: Array, stopping: S
 class _PiecewiseQuadratic:
     """sum(weights (A x + level - y)^2) + sparsity sum|x| + ridge sum(x^2), within the bounds."""
 
-    def __init__(self, problem: Problem, factorise: Factorise) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.factorise = factorise
+        self.factorise = _factorisation(problem)
         self.lower = np.broadcast_to(problem.lower, problem.operator.shape[1])
         self.upper = np.broadcast_to(problem.upper, problem.operator.shape[1])
         sparsity, self.ridge = pointwise_weights(problem.penalties)
@@ -177,7 +177,7 @@ class _PiecewiseQuadratic:
         if self.level_coupling is not None:  # Sherman and Morrison's formula
             coupling = self.level_coupling[free]
             image = inverse(coupling)
-            change += image * inner(coupling, change) / max(1 - inner(coupling, image), JITTER)
+            change += image * inner(coupling, change) / max(1 - inner(coupling, image), _JITTER)
         return change
 
     def moved(self, point: _Point, step: _NewtonStep, must_descend: bool) -> tuple[_Point, bool]:
@@ -198,33 +198,47 @@ class _PiecewiseQuadratic:
         return moved, longest_unclipped == 1
 
 
-def dense_columns(matrix: Array, weights: Array | None) -> Factorise:
-    """The factorisation of the free block, for an A that is given as a dense matrix."""
-    return gram_columns(matrix.T @ (matrix if weights is None else weights[:, None] * matrix))
+def _factorisation(problem: Problem) -> Factorise:
+    """The way to factor the block of the free samples, by the structure of A."""
+    A, form, weights = problem.operator, problem.operator._as_convolution(), problem.weights
+    if form and band_taps(problem):
+        return _banded_columns(form.stencil, form.dimsd[0], weights)
+    if form and form.is_tall:
+        return _gram_columns(A._gram(weights).todense())
+    matrix = np.asarray(A.todense())
+    return _gram_columns(matrix.T @ (matrix if weights is None else weights[:, None] * matrix))
 
 
-def gram_columns(gram: Array) -> Factorise:
+def band_taps(problem: Problem) -> int:
+    """The length of the kernel, if the block of the free samples is banded. Otherwise 0."""
+    form = problem.operator._as_convolution()
+    if form is None or form.boundary != "zero" or len(form.dims) > 1 or form.is_tall:
+        return 0
+    return len(_without_tails(form.stencil).taps)
+
+
+def _gram_columns(gram: Array) -> Factorise:
     """The factorisation of the free block, for an A^T W A that is given as a dense matrix."""
 
     def factorise(free: Array, ridge: float) -> Map:
         block = gram[np.ix_(free, free)]
-        block[np.diag_indices(len(free))] += ridge + JITTER * gram.max()
+        block[np.diag_indices(len(free))] += ridge + _JITTER * gram.max()
         factor = scipy.linalg.cho_factor(block, overwrite_a=True, check_finite=False)
         return lambda b: scipy.linalg.cho_solve(factor, b, check_finite=False)
 
     return factorise
 
 
-def without_tails(stencil: Stencil) -> Stencil:
+def _without_tails(stencil: Stencil) -> Stencil:
     """The stencil without the negligible taps, which the banded matrix leaves out."""
     sizes = np.abs(stencil.taps)
     taps = np.where(sizes > _NEGLIGIBLE_TAP * sizes.max(), stencil.taps, 0)
     return stencil.with_taps(taps).trimmed()
 
 
-def banded_columns(stencil: Stencil, rows: int, weights: Array | None) -> Factorise:
+def _banded_columns(stencil: Stencil, rows: int, weights: Array | None) -> Factorise:
     """The factorisation of the free block, for the A with entries t[i - j] and so many rows."""
-    stencil = without_tails(stencil)
+    stencil = _without_tails(stencil)
     taps = np.ascontiguousarray(stencil.taps, float)
     autocorrelation = np.correlate(taps, taps, "full")[len(taps) - 1 :].copy()
     weights = np.ones(rows) if weights is None else np.array(weights, float)
@@ -237,7 +251,7 @@ def banded_columns(stencil: Stencil, rows: int, weights: Array | None) -> Factor
         width = int(overlapping.max())
         band = np.zeros((len(free), width))
         _fill_band(band, free + stencil.first[0], taps, autocorrelation, weights, changes)
-        band[:, 0] += ridge + JITTER * band[:, 0].max()
+        band[:, 0] += ridge + _JITTER * band[:, 0].max()
         factor = scipy.linalg.cholesky_banded(
             band.T, overwrite_ab=True, lower=True, check_finite=False
         )

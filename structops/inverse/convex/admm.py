@@ -98,7 +98,7 @@ def admm(
 ) -> Minimum:
     """Minimise the problem of one item from x = `start`, and from an earlier `state` if given."""
     iteration = _AdmmIteration(step, problem, start, state or DualState({}, 0.0, 0), stopping.floor)
-    excess = iteration.first_excess()
+    excess = iteration.first_excess
     steps = 0
     next_balance = next_check = _FIRST_BALANCE
     while excess > stopping.rtol and steps < stopping.maxiter:
@@ -185,14 +185,12 @@ class _AdmmIteration:
         product = step.product(x)
         #: What would be returned if the iteration stopped now.
         self.best = self._feasible(x, product)
+        #: The excess of the start, which is known only if no term can be negative.
+        self.first_excess = self._excess(bound=0.0) if self._are_powers else 1.0
         for split in self.splits:
             z = product if split is self.loss else split.apply(x)
             split.begin(z, earlier.duals.get(split.key))
         self._refactor()
-
-    def first_excess(self) -> float:
-        """The excess of the start, which is known only if no term can be negative."""
-        return self._excess(bound=0.0) if self._are_powers else 1.0
 
     def plain_step(self) -> None:
         product, x = self.step.solve(self._target, self._pull)
@@ -302,7 +300,7 @@ class _AdmmIteration:
         """
         copies = [s for s in self.penalties if isinstance(s, ProximalSplit) and s.is_copy_of_x]
         if copies:
-            x = padded(copies[-1].own_part(), self.step.dims, self.step.grid)
+            x = padded(copies[-1].proximal()[: len(self.best.x)], self.step.dims, self.step.grid)
         x = self.box.clipped(x) if self.penalties else self.box.proximal()
         found = self._feasible(x, self.step.product(x))
         if self._are_powers:

@@ -6,14 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from structops.inverse.convex.active_set import (
-    Factorise,
-    active_set,
-    banded_columns,
-    dense_columns,
-    gram_columns,
-    without_tails,
-)
+from structops.inverse.convex.active_set import active_set, band_taps
 from structops.inverse.convex.admm import admm
 from structops.inverse.convex.barrier import barrier
 from structops.inverse.convex.linear_step import IteratedStep, LinearStep
@@ -158,12 +151,12 @@ class ActiveSetRoute(ConvexRoute):
         m, n = A.shape
         free = cls._FREE_SHARE * n
         factorising = costs.lu(_DOUBLE, free)
-        if taps := min(_band_taps(problem), n):
+        if taps := min(band_taps(problem), n):
             if not fits((n, taps), _DOUBLE):
                 return
             width = cls._FREE_SHARE * taps
             setup, factorising = 0.0, costs.banded(_DOUBLE, free, width, width)
-        elif _is_tall(problem) and n * n <= cls._MOST_ENTRIES:
+        elif (form := A._as_convolution()) and form.is_tall and n * n <= cls._MOST_ENTRIES:
             setup = A._gram(problem.weights)._dense_cost()
         elif n * max(m, n) <= cls._MOST_ENTRIES:
             setup = A._dense_cost() + costs.matmul(_DOUBLE, n, m, n)
@@ -180,32 +173,9 @@ class ActiveSetRoute(ConvexRoute):
         near = admm(fastest_step(problem), problem, start, approach, self.request.state)
         most = max(self._MOST_STEPS, int(self._USUAL_STEPS * self._MOST_SECONDS / self.cost))
         rest = stopping._replace(maxiter=min(stopping.maxiter - near.steps, most))
-        found = active_set(double, _free_blocks(double), double.clipped(in_double(near.x)), rest)
+        found = active_set(double, double.clipped(in_double(near.x)), rest)
         x, steps = found.x.astype(problem.dtype), near.steps + found.steps
         return found._replace(x=x, steps=steps, state=near.state)
-
-
-def _free_blocks(problem: Problem) -> Factorise:
-    """The active-set method's way to factor the normal matrix of the free samples."""
-    A, form = problem.operator, problem.operator._as_convolution()
-    if form and _band_taps(problem):
-        return banded_columns(form.stencil, form.dimsd[0], problem.weights)
-    if _is_tall(problem):
-        return gram_columns(A._gram(problem.weights).todense())
-    return dense_columns(np.asarray(A.todense()), problem.weights)
-
-
-def _is_tall(problem: Problem) -> bool:
-    form = problem.operator._as_convolution()
-    return form is not None and form.is_tall
-
-
-def _band_taps(problem: Problem) -> int:
-    """The length of the kernel, if the matrix of the free samples is banded. Otherwise 0."""
-    form = problem.operator._as_convolution()
-    if form is None or form.boundary != "zero" or len(form.dims) > 1 or form.is_tall:
-        return 0
-    return len(without_tails(form.stencil).taps)
 
 
 class ScaledCgRoute(ConvexRoute):

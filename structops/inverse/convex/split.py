@@ -280,10 +280,6 @@ class ProximalSplit(PenaltySplit):
     def proximal(self) -> Array:
         return self._z
 
-    def own_part(self) -> Array:
-        """z without its free entries."""
-        return self._z[: self._own_size]
-
     def advance(self, x: Array, relaxation: float, pull: Array) -> None:
         if relaxation:
             self.state += relaxation * (self.apply(x) - self._z)

@@ -1,5 +1,6 @@
 """Every route of `lstsq` and `deconvolve`, and the planner that is given them."""
 
+from structops.inverse.least_squares import toeplitz
 from structops.inverse.least_squares.border.route import Border
 from structops.inverse.least_squares.conjugate_gradients import NormalCg, NormalSteepestDescent
 from structops.inverse.least_squares.factored import BandedNormal, DenseNormal
@@ -7,11 +8,6 @@ from structops.inverse.least_squares.filtering import DenseSvd, SeparableSvd, Tr
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSquaresRoute
 from structops.inverse.least_squares.square import SquareInverse
-from structops.inverse.least_squares.toeplitz import (
-    BitmeadAndersonNormal,
-    LevinsonNormal,
-    SchurNormal,
-)
 from structops.inverse.least_squares.woodbury import EdgeCorrected, GapCorrected
 from structops.linalg.system import Balance
 from structops.solvers.planner import Planner
@@ -30,9 +26,9 @@ ROUTES: list[type[LeastSquaresRoute]] = [
     BandedNormal,  # "banded": a short 1-D kernel, under any weights
     EdgeCorrected,  # "woodbury": a long record under a short kernel
     GapCorrected,  # "woodbury": a long record under a long kernel, in mode "same"
-    LevinsonNormal,  # "levinson": a short full convolution
-    SchurNormal,  # "schur": a long full convolution
-    BitmeadAndersonNormal,  # "bitmead-anderson": any other (block) Toeplitz matrix
+    toeplitz.LevinsonNormal,  # "levinson": a short full convolution
+    toeplitz.SchurNormal,  # "schur": a long full convolution
+    toeplitz.BitmeadAndersonNormal,  # "bitmead-anderson": any other (block) Toeplitz matrix
     Border,  # "border": an ill-conditioned picture with edges
     NormalCg,  # "cg": everything
     NormalSteepestDescent,  # "steepest-descent": only by name

@@ -8,7 +8,7 @@ import numpy as np
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import fast_length, transform
 from structops.inverse.least_squares.normal_equations import NormalEquations
-from structops.linalg.probing import unit
+from structops.linalg.condition import unit
 from structops.structure.queries import is_blur
 from structops.support.arrays import EPS, Array, in_double, real_dots, squared
 from structops.support.caching import cached

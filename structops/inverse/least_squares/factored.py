@@ -16,8 +16,7 @@ from structops.inverse.least_squares.route import LeastSquaresRequest, LeastSqua
 from structops.inverse.least_squares.seminormal import Seminormal, solve_seminormal
 from structops.linalg import costs
 from structops.linalg.banded.band import banded, probe_band
-from structops.linalg.condition import WELL_CONDITIONED
-from structops.linalg.probing import unit
+from structops.linalg.condition import WELL_CONDITIONED, unit
 from structops.solvers.fallback import ILL_POSED, Findings
 from structops.solvers.route import Answer, Attempt
 from structops.structure.queries import gram_bandwidth

@@ -8,9 +8,9 @@ import numpy as np
 from structops.inverse.penalties.operators import Identity, PenaltyOperator
 from structops.linalg import costs
 from structops.linalg.spectral.diagonalised import Diagonalised
+from structops.structure.convolution import KernelStack
 from structops.structure.declarations import Structured
 from structops.structure.queries import convolutions_of
-from structops.structure.stack import KernelStack
 from structops.support.arrays import (
     Array,
     RowMap,
@@ -151,10 +151,8 @@ class NormalEquations:
         """The product with N, without the error that `gram` may have."""
         if not self.operator._gram_error:
             return self.normal_product(reg)
-        return partial(self._plus_penalty, self._exact_gram_product, reg)
-
-    def _exact_gram_product(self, x: Array) -> Array:
-        return self.backproject(self.operator._product(x))
+        A = self.operator
+        return partial(self._plus_penalty, lambda x: self.backproject(A._product(x)), reg)
 
     def _plus_penalty(self, gram_product: RowMap, reg: float, x: Array) -> Array:
         y = gram_product(x)

@@ -17,7 +17,7 @@ from structops.linalg.displacement.bitmead_anderson import bitmead_anderson
 from structops.linalg.displacement.generators import Generators, sketch
 from structops.solvers.factorisations import toeplitz
 from structops.solvers.factorisations.factorisation import Factorisation
-from structops.structure.toeplitz import ToeplitzForm
+from structops.structure.forms import ToeplitzForm
 from structops.support.arrays import EPS, RowMap
 
 # The seconds that it takes to set up the Toeplitz form of N.

@@ -30,7 +30,7 @@ from structops.linalg import costs
 from structops.linalg.banded.edges import EdgeCorrectedCirculant
 from structops.solvers.factorisations.toeplitz import Schur
 from structops.structure.convolution import ConvolutionForm
-from structops.structure.toeplitz import ToeplitzForm
+from structops.structure.forms import ToeplitzForm
 from structops.support.arrays import Array, RowMap, by_parts, squared
 
 # With w edge rows, the correction for one kernel costs about this many passes over w^2 entries...

@@ -14,6 +14,7 @@ from structops.inverse.convex.units import Units
 from structops.inverse.least_squares.normal_equations import NormalEquations
 from structops.inverse.linear import Task, centred, tasks_of
 from structops.inverse.problem import EVERY_ITEM, Items, Problem
+from structops.inverse.regularisation import sampling
 from structops.inverse.regularisation.auto import by_spectra
 from structops.inverse.regularisation.choice import Choice, Criterion
 from structops.inverse.regularisation.convex_trials import ConvexSearch, ConvexTrials
@@ -27,12 +28,6 @@ from structops.inverse.regularisation.path import (
     paths_of,
 )
 from structops.inverse.regularisation.periodic_surrogate import periodic_surrogate
-from structops.inverse.regularisation.sampling import (
-    evenly_spread,
-    kernel_groups,
-    spread_sample,
-    varying_items,
-)
 from structops.inverse.regularisation.search import matching_noise, noise_energy
 from structops.solvers.run import Run
 from structops.support.arrays import Array, Shape, balancing_scale, largest
@@ -141,7 +136,7 @@ def _for_each_item(problem: Problem, run: Run, path: type[RegPath]) -> Choice:
     """The rule "auto" for each item alone. A constant one says nothing, and gets the median."""
     if problem.ties_items:
         raise ValueError("reg='each' does not apply, as a penalty ties the items together")
-    parts, varying = _each_item(problem), varying_items(problem).tolist()
+    parts, varying = _each_item(problem), sampling.varying_items(problem).tolist()
     choices = {number: apply_rule(parts[number], "auto", run, path) for number in varying}
     median = sorted(choices.values(), key=lambda choice: choice.weights[0, 0])[len(choices) // 2]
     weights = np.array([choices.get(number, median).weights[0] for number in range(len(parts))])
@@ -179,8 +174,10 @@ def _convex_search(problem: Problem, rule: str, run: Run, path: RegPath) -> Choi
         return Choice(0.0, np.array([path.weights(0.0)]), Criterion.IRRELEVANT)
     is_discrepancy = rule == "discrepancy"
     groups = [
-        group.select(varying_items(group) if is_discrepancy else spread_sample(group))
-        for group in kernel_groups(problem)
+        group.select(
+            sampling.varying_items(group) if is_discrepancy else sampling.spread_sample(group)
+        )
+        for group in sampling.kernel_groups(problem)
     ]
     parts = [Units(group, like=problem).balanced(group) for group in groups]
     trials = [
@@ -253,5 +250,5 @@ def _items_of_some_kernels(problem: Problem) -> Items:
     """The items of a few kernels, evenly spread among those whose data is not all zero."""
     assert problem.kernel_numbers is not None
     kernels = np.unique(problem.kernel_numbers[problem.y.any(axis=1)])
-    sample = kernels[evenly_spread(len(kernels), most=_MOST_KERNELS)]
+    sample = kernels[sampling.evenly_spread(len(kernels), most=_MOST_KERNELS)]
     return np.flatnonzero(np.isin(problem.kernel_numbers, sample))

@@ -81,10 +81,6 @@ class BlurredData:
         hypotheses = FOR_RECORDS if taps.ndim == 1 else (USUAL,)
         return fit_power_spectra(items, taps, is_exact=True, hypotheses=hypotheses)
 
-    def gradient_reg(self) -> float:
-        """The reg of least expected error for the gradient penalty, with weights of 1."""
-        return self.spectra.best_reg(order=1) * self.largest_tap * self.largest_tap
-
 
 def _spread_rows(y: Array) -> Array:
     rows = np.flatnonzero(y.any(axis=1))
@@ -142,7 +138,7 @@ def _is_as_far_as_y(x_rows: Array, blurred: BlurredData) -> bool:
     form, y_rows = blurred.form, blurred.sample
     A, dtype = blurred.problem.operator, y_rows.dtype
     equations = NormalEquations(A, weights=None, penalty=plain_gradient(A, dtype), dtype=dtype)
-    reg = blurred.gradient_reg()
+    reg = blurred.spectra.best_reg(order=1) * blurred.largest_tap * blurred.largest_tap
     r_rows = rough_solution(
         equations, reg, y_rows, rtol=_ESTIMATE_TOLERANCE, maxiter=_ESTIMATE_STEPS
     )

@@ -12,16 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from structops.inverse.spectra.whittle import (
-    MOST_WEIGHT,
-    Bands,
-    Periodogram,
-    SpectralModel,
-    kernel_uncertainty,
-    likeliest_model,
-    pooled,
-    without_mean,
-)
+from structops.inverse.spectra import whittle
 from structops.structure.queries import is_mostly_one_signed, lags_from_centre
 from structops.support.arrays import Array, squared
 
@@ -52,16 +43,16 @@ class Stretched(NamedTuple):
     """A kernel at some `width`, and how well that explains a periodogram."""
 
     width: float
-    periodogram: Periodogram
+    periodogram: whittle.Periodogram
     spectrum: Array
     uncertainty: Array
-    bands: Bands
-    model: SpectralModel
+    bands: whittle.Bands
+    model: whittle.SpectralModel
     #: How badly the model fits the logarithm of the periodogram, beyond what chance explains.
     misfit: float
 
 
-def other_width(periodogram: Periodogram, taps: Array) -> Stretched | None:
+def other_width(periodogram: whittle.Periodogram, taps: Array) -> Stretched | None:
     """The kernel at the width that the data shows, if that is clearly not its own."""
     if not is_mostly_one_signed(taps, least_share=_BLUR_SUM):
         return None
@@ -95,23 +86,23 @@ def stretched_spectrum(taps: Array, frequencies: list[Array], width: float) -> A
     for axis, (f, lags) in enumerate(zip(frequencies, lags_from_centre(taps))):
         waves = np.exp(-2j * np.pi * width * np.outer(f - np.round(f), lags))
         spectrum = np.moveaxis(np.tensordot(waves, spectrum, (1, axis)), 0, axis)
-    return without_mean(spectrum)
+    return whittle.without_mean(spectrum)
 
 
-def _fitted(periodogram: Periodogram, taps: Array, width: float) -> Stretched:
+def _fitted(periodogram: whittle.Periodogram, taps: Array, width: float) -> Stretched:
     """Fit the model of `whittle` under the kernel at this width."""
     spectrum = stretched_spectrum(taps, periodogram.frequencies, width)
     wider = stretched_spectrum(taps, periodogram.frequencies, width * (1 + _DIFFERENCE_STEP))
     gain = squared(spectrum)
-    uncertainty = kernel_uncertainty((wider - spectrum) / _DIFFERENCE_STEP)
-    bands = pooled(periodogram, gain, uncertainty)
-    model = likeliest_model(bands)
+    uncertainty = whittle.kernel_uncertainty((wider - spectrum) / _DIFFERENCE_STEP)
+    bands = whittle.pooled(periodogram, gain, uncertainty)
+    model = whittle.likeliest_model(bands)
 
     # The misfit is that of the logarithms, which a few tones do not sway. Rings count alike.
     blurred = (gain + uncertainty) * model.signal(periodogram.laplacian)
     mean = blurred + model.noise(periodogram.colour)
     residuals = np.log(periodogram.power / mean) + np.euler_gamma / periodogram.items
-    weights = 1 / (np.bincount(periodogram.rings)[periodogram.rings] + MOST_WEIGHT)
+    weights = 1 / (np.bincount(periodogram.rings)[periodogram.rings] + whittle.MOST_WEIGHT)
     misfit = float(np.sum(weights * (residuals**2 - _LOG_VARIANCE / periodogram.items)))
     misfit /= 2 * _LOG_VARIANCE
     return Stretched(width, periodogram, spectrum, uncertainty, bands, model, misfit)

@@ -22,22 +22,8 @@ import numpy as np
 
 from structops.fft.stencil import Stencil
 from structops.fft.transforms import Transform, transform
+from structops.inverse.spectra import whittle
 from structops.inverse.spectra.kernel_width import Stretched, other_width, stretched_spectrum
-from structops.inverse.spectra.whittle import (
-    LEAST_GAIN,
-    PASSED,
-    USUAL,
-    Bands,
-    Hypothesis,
-    Periodogram,
-    SpectralModel,
-    kernel_uncertainty,
-    likeliest_model,
-    pooled,
-    under_ceiling,
-    with_least_noise,
-    without_mean,
-)
 from structops.structure.queries import lags_from_centre
 from structops.support.arrays import Array, squared
 
@@ -81,7 +67,7 @@ class PowerSpectra(NamedTuple):
     @property
     def shows_noise(self) -> bool:
         """Whether the kernel stops some frequencies, where the data shows the noise alone."""
-        return bool(self.gain.min() <= PASSED * self.gain.max())
+        return bool(self.gain.min() <= whittle.PASSED * self.gain.max())
 
     def best_reg(self, order: int) -> float:
         """The reg of least expected error, for the penalty with the eigenvalues Q^order."""
@@ -116,7 +102,7 @@ class PowerSpectra(NamedTuple):
 
     def with_noise_below(self, variance: float) -> "PowerSpectra":
         """A copy in which the noise beyond this variance is signal. No gain may be zero."""
-        share = min(max(variance / float(self.shares @ self.noise), LEAST_GAIN), 1.0)
+        share = min(max(variance / float(self.shares @ self.noise), whittle.LEAST_GAIN), 1.0)
         return self._replace(
             signal=self.signal + (1 - share) * self.noise / self.gain,
             noise=share * self.noise,
@@ -134,7 +120,7 @@ def fit_power_spectra(
     taps: Array,
     *,
     is_exact: bool = False,
-    hypotheses: Sequence[Hypothesis] = (USUAL,),
+    hypotheses: Sequence[whittle.Hypothesis] = (whittle.USUAL,),
 ) -> PowerSpectra:
     """Fit one pair of spectra to `items` of data, which are stacked along the first axis.
 
@@ -143,12 +129,14 @@ def fit_power_spectra(
     """
     is_real = items.dtype.kind == "f" and taps.dtype.kind == "f"
     fourier = transform(items.shape[1:], is_real)
-    periodogram = Periodogram.of(items, fourier)
+    periodogram = whittle.Periodogram.of(items, fourier)
     taps = taps.astype(np.result_type(taps, float))
     stretched = None if is_exact else other_width(periodogram, taps)
 
-    def amended(model: SpectralModel, bands: Bands) -> SpectralModel:
-        return with_least_noise(under_ceiling(model, bands), compression_variance(items), taps.ndim)
+    def amended(model: whittle.SpectralModel, bands: whittle.Bands) -> whittle.SpectralModel:
+        return whittle.with_least_noise(
+            whittle.under_ceiling(model, bands), compression_variance(items), taps.ndim
+        )
 
     if stretched:
         spectra = _with_wrong_kernel(amended(stretched.model, stretched.bands), stretched, taps)
@@ -156,15 +144,17 @@ def fit_power_spectra(
         gain, uncertainty = _gain_and_uncertainty(taps, fourier)
         fits = []
         for hypothesis in hypotheses:
-            bands = pooled(periodogram, gain, uncertainty, hypothesis.smoothings)
-            fits.append((likeliest_model(bands, hypothesis), bands))
+            bands = whittle.pooled(periodogram, gain, uncertainty, hypothesis.smoothings)
+            fits.append((whittle.likeliest_model(bands, hypothesis), bands))
         model, bands = min(fits, key=lambda fit: fit[0].misfit)
         spectra = _with_right_kernel(amended(model, bands), bands, is_exact=is_exact)
 
     if not spectra.shows_noise:
         spectra = spectra.with_noise_below(_variance_where_smooth(items))
     mean_gain = abs(taps.sum().item()) ** 2
-    if mean_gain < PASSED * spectra.gain.max():  # The data then says too little of the mean of x.
+    if (
+        mean_gain < whittle.PASSED * spectra.gain.max()
+    ):  # The data then says too little of the mean of x.
         return spectra
     means_of_data = items.reshape(len(items), -1).mean(axis=1)
     mean_square = float(squared(means_of_data).mean()) / mean_gain
@@ -179,16 +169,18 @@ def _gain_and_uncertainty(taps: Array, fourier: Transform) -> tuple[Array, Array
         np.sin(2 * np.pi * f) * stencil.with_taps(taps * lags).spectrum(fourier)
         for f, lags in zip(fourier.frequencies(), lags_from_centre(taps))
     )
-    gain = squared(without_mean(stencil.spectrum(fourier)))
-    return gain, kernel_uncertainty(without_mean(np.asarray(dilation)))
+    gain = squared(whittle.without_mean(stencil.spectrum(fourier)))
+    return gain, whittle.kernel_uncertainty(whittle.without_mean(np.asarray(dilation)))
 
 
-def _with_right_kernel(model: SpectralModel, bands: Bands, *, is_exact: bool) -> PowerSpectra:
+def _with_right_kernel(
+    model: whittle.SpectralModel, bands: whittle.Bands, *, is_exact: bool
+) -> PowerSpectra:
     """The spectra in each band, for a kernel whose width the data does not contradict."""
     signal = model.signal(bands.laplacian)
     noise = model.noise(bands.colour)
     if is_exact:  # Where the data stands clear of the noise it shows tones, which the model cannot.
-        is_clear = (bands.power > _CLEAR * noise) & (bands.gain > PASSED * bands.gain.max())
+        is_clear = (bands.power > _CLEAR * noise) & (bands.gain > whittle.PASSED * bands.gain.max())
         signal[is_clear] = (bands.power - noise)[is_clear] / bands.gain[is_clear]
     else:
         noise += bands.uncertainty * signal
@@ -203,7 +195,7 @@ def _with_right_kernel(model: SpectralModel, bands: Bands, *, is_exact: bool) ->
     )
 
 
-def _with_wrong_kernel(model: SpectralModel, true: Stretched, taps: Array) -> PowerSpectra:
+def _with_wrong_kernel(model: whittle.SpectralModel, true: Stretched, taps: Array) -> PowerSpectra:
     """The spectra if the `true` blur has another width than the kernel `taps`.
 
     Frequencies that are alike under one kernel are not under the other, so each is its own band.

@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from structops.linalg.probing import RowProduct
+from structops.linalg.condition import RowProduct
 from structops.support.arrays import EPS, Array, Shape
 
 # Neighbouring anchors have coefficients about a decade apart, up to this many anchors.

@@ -12,8 +12,7 @@ from numpy.linalg import LinAlgError
 
 from structops.fft.convolver import Spectral
 from structops.fft.stencil import Stencil
-from structops.linalg.condition import WELL_CONDITIONED
-from structops.linalg.probing import unit
+from structops.linalg.condition import WELL_CONDITIONED, unit
 from structops.linalg.refinement import refine
 from structops.linalg.system import TARGET, System
 from structops.linalg.toeplitz.lattice import LEAF_STEPS, Lattice

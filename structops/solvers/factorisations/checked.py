@@ -19,11 +19,11 @@ from structops.linalg.condition import (
     SINGULAR,
     WELL_CONDITIONED,
     finds_null_vector,
+    unit,
     warn_if_ill_conditioned,
     warning_limit,
 )
 from structops.linalg.factors import Factors, NanFactors, ScaledFactors, Slogdet
-from structops.linalg.probing import unit
 from structops.linalg.refinement import refine
 from structops.linalg.system import Balance, Outcome, System
 from structops.solvers.factorisations.factorisation import Factorisation

@@ -8,8 +8,7 @@ import scipy.sparse
 
 from structops.linalg import costs
 from structops.linalg.banded.band import banded
-from structops.linalg.factors import Factors
-from structops.linalg.stored import DenseLU, SparseLU
+from structops.linalg.factors import DenseLU, Factors, SparseLU
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.declarations import Structured
 from structops.structure.forms import BandForm

@@ -19,16 +19,14 @@ from structops.linalg.entrywise import (
     Substitution,
     stored_entries,
 )
-from structops.linalg.factors import Factors
-from structops.linalg.stored import DenseLU, SparseLU
+from structops.linalg.factors import DenseLU, Factors, SparseLU
 from structops.linalg.woodbury import DiagonalFactors, WoodburyFactors, expand, project
 from structops.solvers.factorisations.elimination import Banded, Dense, Sparse
 from structops.solvers.factorisations.factorisation import DerivedFactorisation, Factorisation
 from structops.solvers.factorisations.toeplitz import Triangular
 from structops.structure.declarations import LowRankForm, Structured
-from structops.structure.forms import BandForm
+from structops.structure.forms import BandForm, ToeplitzForm
 from structops.structure.queries import stored_diagonal
-from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, in_double
 from structops.support.errors import Breakdown
 

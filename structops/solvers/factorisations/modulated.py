@@ -11,17 +11,16 @@ from typing import cast
 import numpy as np
 
 from structops.fft.stencil import Stencil
+from structops.linalg.condition import RowProduct
 from structops.linalg.factors import Factors
 from structops.linalg.krylov.frozen_coefficients import FrozenInverse, are_rough, decades, floored
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Iteration
 from structops.linalg.krylov.preconditioners import CirculantPreconditioner
-from structops.linalg.probing import RowProduct
 from structops.solvers.factorisations.toeplitz import Schur
 from structops.structure.declarations import Structured
-from structops.structure.forms import ONES, ModulatedTerm, grids
+from structops.structure.forms import ONES, ModulatedTerm, ToeplitzForm, grids
 from structops.structure.queries import system_of, widened
-from structops.structure.toeplitz import ToeplitzForm
 from structops.support.arrays import Array, by_parts, in_double, in_precision, norms, probes
 from structops.support.errors import Breakdown
 

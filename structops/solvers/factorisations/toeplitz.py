@@ -14,8 +14,7 @@ from structops.linalg.toeplitz.schur import block_schur, schur
 from structops.linalg.toeplitz.triangular import TriangularInverse
 from structops.solvers.factorisations.factorisation import Factorisation
 from structops.structure.declarations import Structured
-from structops.structure.forms import DisplacementForm
-from structops.structure.toeplitz import ToeplitzForm
+from structops.structure.forms import DisplacementForm, ToeplitzForm
 from structops.support import memory
 from structops.support.arrays import Array
 

@@ -14,14 +14,15 @@ import numpy as np
 from structops.linalg.condition import (
     LEAST_OVERLAP,
     SINGULAR,
+    RowProduct,
     few_digits_limit,
     finds_null_vector,
+    unit,
     warning_limit,
 )
 from structops.linalg.krylov.cg import ConjugateGradients
 from structops.linalg.krylov.gmres import Gmres
 from structops.linalg.krylov.iteration import Cycle, Iteration
-from structops.linalg.probing import RowProduct, unit
 from structops.linalg.system import Balance, Outcome, System
 from structops.solvers.factorisations.catalogue import checked_inverse
 from structops.solvers.factorisations.checked import ENTRYWISE_TIME

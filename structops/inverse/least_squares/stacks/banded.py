@@ -13,7 +13,7 @@ from structops.inverse.penalties.operators import Identity, PenaltyOperator
 from structops.linalg import costs
 from structops.linalg.banded.band import probe_band
 from structops.linalg.banded.stacks import solve_by_cholesky, solve_by_generators
-from structops.structure.stack import KernelStack
+from structops.structure.convolution import KernelStack
 from structops.support import memory
 from structops.support.arrays import Array, by_parts
 from structops.support.caching import cached

@@ -21,7 +21,7 @@ from structops.linalg.condition import WELL_CONDITIONED
 from structops.linalg.refinement import Rows
 from structops.linalg.spectral.diagonalised import CosineDiagonal, FourierDiagonal
 from structops.solvers.route import Answer, Attempt, Route
-from structops.structure.stack import KernelStack
+from structops.structure.convolution import KernelStack
 from structops.support.arrays import Array, by_parts, in_double, norms, probes, squared
 from structops.support.caching import cached
 from structops.support.threads import for_slices
