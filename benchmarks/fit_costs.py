@@ -32,7 +32,7 @@ from structops.operators import nonuniform
 from structops.solvers.factorisations import diagonalising, elimination, entrywise, schemes
 from structops.solvers.factorisations.catalogue import factorisations_of
 from structops.solvers.factorisations.toeplitz import _TRANSFORMS_PER_RECIPROCAL
-from structops.solvers.square import krylov, route
+from structops.solvers.square import krylov
 from structops.structure import convolution
 
 
@@ -254,7 +254,7 @@ RATIOS = {
     shifted_cost: schemes._SHIFTED_COST,
     reciprocal_transforms: _TRANSFORMS_PER_RECIPROCAL,
     cholesky_product: 0.5,
-    preconditioner_share: route._PRECONDITIONER_SHARE,
+    preconditioner_share: krylov._PRECONDITIONER_SHARE,
     setup_steps: krylov._SETUP_STEPS,
     gmres_step_cost: krylov.SquareGmresRoute.relative_step_cost,
     plan_time: nonuniform._PLAN_TIME,

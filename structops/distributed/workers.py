@@ -7,7 +7,6 @@ calls within a bound on their bytes, and drops them all once no chunk has come f
 import os
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,8 +23,6 @@ from structops.support.forks import no_fork
 _KEPT_BYTES = 128 * MEBIBYTE
 # Within one computation, a worker seldom waits this many seconds for its next chunk.
 _IDLE_SECONDS = 5.0
-# While factors are kept, a thread looks this often whether that time has passed.
-_POLL_SECONDS = 0.25
 
 
 class SharedFactors:
@@ -46,8 +43,7 @@ class KeptFactors:
     def reset(self) -> None:
         self._calls: dict[str, SharedFactors] = {}  # The least recently used comes first.
         self._running = 0
-        self._last_used = 0.0
-        self._watcher: threading.Thread | None = None
+        self._idle_timer = threading.Timer(_IDLE_SECONDS, self._calls.clear)
 
     @contextmanager
     def borrow(self, key: str) -> Iterator[SharedFactors]:
@@ -56,16 +52,16 @@ class KeptFactors:
             shared = self._calls.pop(key, None) or SharedFactors()
             self._calls[key] = shared
             self._running += 1
+            self._idle_timer.cancel()
         try:
             yield shared
         finally:
             shared.size = shared.size or bytes_held(shared.planner)
             with no_fork:
                 self._running -= 1
-                self._last_used = time.monotonic()
                 self._drop_excess()
-                if self._watcher is None:
-                    self._start_watcher()
+                if not self._running:
+                    self._start_idle_timer()
 
     def forget(self, key: str) -> None:
         """Drop the factors of a call. It takes no lock, so the garbage collector may call it."""
@@ -80,21 +76,11 @@ class KeptFactors:
                 self.forget(key)
                 total -= shared.size
 
-    def _start_watcher(self) -> None:
-        watcher = threading.Thread(target=self._drop_all_when_idle, name="structops", daemon=True)
+    def _start_idle_timer(self) -> None:
+        self._idle_timer = timer = threading.Timer(_IDLE_SECONDS, self._calls.clear)
+        timer.name, timer.daemon = "structops", True
         with suppress(RuntimeError):  # No thread can start while Python exits.
-            watcher.start()
-            self._watcher = watcher
-
-    def _drop_all_when_idle(self) -> None:
-        while True:
-            time.sleep(_POLL_SECONDS)
-            with no_fork:
-                if not self._running and time.monotonic() - self._last_used >= _IDLE_SECONDS:
-                    self._calls.clear()
-                if not self._calls:
-                    self._watcher = None
-                    return
+            timer.start()
 
 
 kept_factors = KeptFactors()

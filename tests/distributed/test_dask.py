@@ -48,10 +48,10 @@ def kept_models():
 
 def models_kept_when_idle():
     """Run in each worker: how many models it keeps once it has been idle."""
-    watcher = dask_workers.kept_factors._watcher
     set_idle_seconds(0)
-    if watcher is not None:
-        watcher.join()
+    with dask_workers.kept_factors.borrow("the last chunk"):
+        pass
+    dask_workers.kept_factors._idle_timer.join()
     return len(kept_models())
 
 

@@ -19,8 +19,15 @@ from structops.fft.butterflies import run_passes
 from structops.fft.packing import fold, unfold
 from structops.jit.compiler import kernel, read_only
 from structops.jit.planes import Planes, get, put, split
-from structops.linalg.toeplitz import transfer
 from structops.linalg.toeplitz.predictors import Predictors
+from structops.linalg.toeplitz.transfer import (
+    COLUMN,
+    ROW,
+    Halving,
+    multiply_frequencies,
+    multiply_pairs,
+    tree_shape,
+)
 from structops.support import progress
 from structops.support.arrays import Array, ceil_divide
 from structops.support.caching import MEBIBYTE, BoundedCache
@@ -74,7 +81,7 @@ class _HermitianDoubling:
         self.pivots = np.empty_like(c)
         self.pivots[0] = c[0]
 
-        leaf, depth = transfer.tree_shape(self.steps, leaf_steps)
+        leaf, depth = tree_shape(self.steps, leaf_steps)
         leaf += leaf % 2  # A leaf takes two steps at a time.
         tape = np.zeros(ceil_divide(leaf + 2, LINE) * LINE + LINE, c.dtype)
         self._tapes = split(tape), split(tape)
@@ -83,9 +90,7 @@ class _HermitianDoubling:
         self._subtree = np.empty(4 * leaf << compiled_depth, c.dtype)
         # The pair of each height from a subtree's root up, and the halving of each above that root
         self._pairs = [self._subtree.reshape(2, 2, -1)[1]]
-        self._halvings = [
-            transfer.Halving.of(leaf << h, c.dtype) for h in range(compiled_depth, depth)
-        ]
+        self._halvings = [Halving.of(leaf << h, c.dtype) for h in range(compiled_depth, depth)]
         self._pairs += [np.empty((2, 2 * each.half), c.dtype) for each in self._halvings]
         # The spectra of a first child's transfer matrix, and of what that multiplies
         self._spectra = [aligned_empty((2, 2 * len(each.delay))) for each in self._halvings]
@@ -124,14 +129,14 @@ class _HermitianDoubling:
             self._take_steps(height - 1, done)
 
         fourier.forward_into(child, first)
-        transfer.multiply_pairs(first, delay, other, transfer.COLUMN)
+        multiply_pairs(first, delay, other, COLUMN)
         fourier.inverse_into(other, child.ravel(), half)
         if left < half:  # What lies past the last lag is large, and would add to the rounding.
             child[:, left:] = 0
         self._take_steps(height - 1, done + half)
 
         fourier.forward_into(child, other)
-        transfer.multiply_pairs(first, delay, other, transfer.ROW)
+        multiply_pairs(first, delay, other, ROW)
         fourier.inverse_into(other, pair.ravel(), 0)
 
 
@@ -146,7 +151,7 @@ class _Tables(NamedTuple):
 
 
 def _tabulate(leaf: int, depth: int, dtype: np.dtype) -> _Tables:
-    halvings = [transfer.Halving.of(leaf << level, dtype) for level in range(depth)]
+    halvings = [Halving.of(leaf << level, dtype) for level in range(depth)]
     axes = [halving.fourier.axis for halving in halvings]
     lengths = np.array([len(axis.schedule) for axis in axes])
     schedules = np.zeros((depth, lengths.max(), axes[0].schedule.shape[1]), np.int64)
@@ -208,12 +213,12 @@ def _walk(
             if is_halfway:  # The node's window is advanced, and becomes that of its second child.
                 fold(sources[child], first, lines, size)
                 run_passes(first, lines, schedule, roots, False)
-                kind, source, target, skip = transfer.COLUMN, node, child, half
+                kind, source, target, skip = COLUMN, node, child, half
             else:  # The product of the two transfer matrices becomes that of the node.
-                kind, source, target, skip = transfer.ROW, child, node, 0
+                kind, source, target, skip = ROW, child, node, 0
             fold(sources[source], other, lines, size)
             run_passes(other, lines, schedule, roots, False)
-            transfer.multiply_frequencies(first, delay, other, kind, 0, size)
+            multiply_frequencies(first, delay, other, kind, 0, size)
             run_passes(other, lines, schedule, roots, True)
             unfold(other, pairs[target], lines, size, skip, 1 / size)
             if not is_halfway:

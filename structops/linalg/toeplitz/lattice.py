@@ -18,7 +18,14 @@ import numpy as np
 
 from structops.jit.compiler import kernel, subroutine
 from structops.jit.planes import Planes, get, join, put, split
-from structops.linalg.toeplitz import transfer
+from structops.linalg.toeplitz.transfer import (
+    COLUMN,
+    RETURNING,
+    ROW,
+    Halving,
+    multiply_pairs,
+    tree_shape,
+)
 from structops.support.arrays import Array
 from structops.support.threads import for_slices
 
@@ -32,14 +39,14 @@ _SLICE_ENTRIES = 2**14
 class _LatticeLevel(NamedTuple):
     """The nodes at one height of the tree."""
 
-    halving: transfer.Halving
+    halving: Halving
     first_halves: Array  #: For each node, the spectrum of the top row of the first transfer matrix
 
     def products(self, nodes: slice, pairs: Array, kind: int, skip: int = 0) -> Array:
         """The first transfer matrices of these nodes times their pairs, from entry `skip` on."""
         half, fourier, delay = self.halving
         spectra = fourier.forward(pairs)
-        transfer.multiply_pairs(self.first_halves[nodes].ravel(), delay, spectra.ravel(), kind)
+        multiply_pairs(self.first_halves[nodes].ravel(), delay, spectra.ravel(), kind)
         return fourier.inverse(spectra, (2 * half,), skip)
 
 
@@ -48,7 +55,7 @@ class Lattice:
 
     def __init__(self, reflection: Array, leaf_steps: int = LEAF_STEPS) -> None:
         self.size = len(reflection) + 1
-        self._leaf, depth = transfer.tree_shape(self.size, leaf_steps)
+        self._leaf, depth = tree_shape(self.size, leaf_steps)
         # A step with a coefficient of zero only delays zb. The first one turns b y into zb y.
         self._reflection = np.zeros((2**depth, self._leaf), reflection.dtype)
         self._reflection.ravel()[1 : self.size] = reflection
@@ -114,13 +121,13 @@ class Lattice:
     def _add_level(self, children: Array) -> Array:
         """Keep the level above these transfer matrices, and return its own. The root needs none."""
         half = children.shape[2]
-        halving = transfer.Halving.of(half, children.dtype)
+        halving = Halving.of(half, children.dtype)
         level = _LatticeLevel(halving, halving.fourier.forward(children[::2]))
         self._levels.append(level)
         parents = np.empty((len(children) // 2, 2, 2 * half), children.dtype)
 
         def multiply(part: slice) -> None:
-            parents[part] = level.products(part, children[1::2][part], transfer.ROW)
+            parents[part] = level.products(part, children[1::2][part], ROW)
 
         if len(parents) > 1:
             for_slices(multiply, len(parents), _nodes_in_cache(parents))
@@ -134,7 +141,7 @@ def _split_windows(level: _LatticeLevel, windows: Array) -> Array:
 
     def advance(part: slice) -> None:
         children[part, 0] = windows[part, ..., :half]
-        children[part, 1] = level.products(part, windows[part], transfer.COLUMN, skip=half)
+        children[part, 1] = level.products(part, windows[part], COLUMN, skip=half)
 
     for_slices(advance, len(windows), _nodes_in_cache(windows))
     return children.reshape(-1, *children.shape[2:])
@@ -146,7 +153,7 @@ def _merge_windows(level: _LatticeLevel, children: Array) -> Array:
     windows = np.empty((len(children) // 2, *children.shape[1:-1], 2 * half), children.dtype)
 
     def bring_back(part: slice) -> None:
-        windows[part] = level.products(part, children[1::2][part], transfer.RETURNING)
+        windows[part] = level.products(part, children[1::2][part], RETURNING)
         windows[part, ..., :half] += children[::2][part]
 
     for_slices(bring_back, len(windows), _nodes_in_cache(windows))

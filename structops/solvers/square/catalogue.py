@@ -9,8 +9,7 @@ from structops.solvers.route import Route, offered
 from structops.solvers.run import Run
 from structops.solvers.solution import Solution
 from structops.solvers.square.factored import Factored
-from structops.solvers.square.krylov import ITERATIONS
-from structops.solvers.square.route import SquareRequest
+from structops.solvers.square.krylov import ITERATIONS, SquareRequest
 from structops.structure.declarations import Structured
 from structops.support.arrays import Array, is_single
 

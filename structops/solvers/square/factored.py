@@ -9,7 +9,7 @@ from structops.linalg.system import Outcome
 from structops.solvers.factorisations.catalogue import checked_inverse, factorisation_names
 from structops.solvers.factorisations.checked import CheckedInverse, FactoredScheme
 from structops.solvers.route import Answer, Attempt, Decision, Route
-from structops.solvers.square.route import SquareRequest
+from structops.solvers.square.krylov import SquareRequest
 from structops.structure.declarations import Structured
 from structops.structure.queries import cancellation_error, double_rows, widened
 from structops.support.arrays import Array, matrix_product

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from structops.linalg import costs
 from structops.linalg.condition import (
     LEAST_OVERLAP,
     SINGULAR,
@@ -31,7 +32,7 @@ from structops.solvers.factorisations.modulated import as_modulated
 from structops.solvers.fallback import Findings, candidates
 from structops.solvers.route import Answer, Attempt, Route
 from structops.solvers.run import DEFAULT_STEPS
-from structops.solvers.square.route import SquareRequest
+from structops.structure.declarations import Structured
 from structops.structure.queries import system_of
 from structops.support.arrays import (
     Array,
@@ -45,6 +46,14 @@ from structops.support.arrays import (
 )
 from structops.support.caching import cached
 from structops.support.errors import Breakdown, NotPositiveDefinite, SingularMatrixError, singular
+
+# The steps to full accuracy with a circulant preconditioner that works, which gains a digit a step.
+_CLUSTERED_STEPS = 16
+# The steps with no such preconditioner: those of conjugate gradients at a condition number of 100.
+_UNKNOWN_STEPS = 200
+# A preconditioner costs this share of a product, as its transforms need no padding
+# (benchmarks/fit_costs.py).
+_PRECONDITIONER_SHARE = 0.6
 
 # A search for a null vector gives up when it would need more steps than this.
 _PROBE_STEPS = 2000
@@ -61,6 +70,32 @@ _ROUGHLY = 0.1
 _POORLY_PRECONDITIONED = 3
 # Where GMRES goes before conjugate gradients for its preconditioner, it gets this many steps.
 _STEPS_BEFORE_CG = 200
+
+
+class SquareRequest(NamedTuple):
+    """What a route needs to know to say whether it applies, and at what cost."""
+
+    operator: Structured
+    nrhs: int  #: The number of right-hand sides
+    method: str
+    rtol: float | None
+    preconditioner: Structured | None = None  #: The caller's approximate inverse
+
+    def expected_steps(self) -> float:
+        """The number of steps that an iteration should take to reach full accuracy."""
+        A = self.operator
+        if not A._converges_quickly:
+            return _UNKNOWN_STEPS
+        # A matrix that is known to be well-conditioned is close to its circulant.
+        least = A._least_singular_value
+        decades = math.log10(A._norm / least) if least else math.inf
+        return min(_CLUSTERED_STEPS, 3 + 3 * decades)
+
+    def step_cost(self) -> float:
+        """The seconds for one preconditioned step on all right-hand sides."""
+        A = self.operator
+        products = (1 + _PRECONDITIONER_SHARE) * A._product_cost()
+        return costs.krylov_step(A.dtype, A.shape[0], self.nrhs, products)
 
 
 class KrylovResult(NamedTuple):
