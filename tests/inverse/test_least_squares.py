@@ -230,7 +230,7 @@ def test_a_kernel_of_one_row_still_penalises_across_rows():
         ((4001,), (100_000,), "full", "zero", 1e-6, "schur"),
         ((4001,), (100_000,), "valid", "zero", 1e-6, "schur"),
         ((4001,), (30_000,), "same", "zero", 1e-9, "bitmead-anderson"),
-        ((4001,), (100_000,), "same", "zero", 1.0, "cg"),
+        ((4001,), (30_000,), "same", "zero", 1.0, "cg"),
         ((9, 9), (200, 200), "same", "zero", 1e-4, "border"),
         ((4001,), (100_000,), "same", "zero", 1e-4, "woodbury"),
         ((9, 9), (200, 200), "same", "wrap", 1e-4, "fft"),

@@ -13,17 +13,18 @@ import structops as so
 
 LEAST_SQUARES = (
     "reg=0.0, penalty=None, weights=None, noise=None, method='auto', rtol=None, maxiter=None, "
-    "x0=None, callback=None, progress=False"
+    "x0=None, callback=None, progress=False, spacing=None"
 )
 SIGNATURES = {
     "solve": "A, b, *, method='auto', rtol=None, maxiter=None, x0=None, callback=None, "
     "progress=False",
-    "lstsq": f"A, y, *, {LEAST_SQUARES}",
+    "lstsq": f"A, y, *, dims=None, {LEAST_SQUARES}",
     "deconvolve": "y, kernel, mode=None, *, boundary='zero', axes=None, center=None, "
     "dims=None, " + LEAST_SQUARES,
     "restore": "y, psf, *, axes=None, center=None, dims=None, penalty='auto', reg='auto', "
-    "seams=0.001",
-    "plan": "A, *, reg=0.0, penalty=None, weights=None, nrhs=1, rtol=None",
+    "seams=0.001, spacing=None",
+    "plan": "A, *, reg=0.0, penalty=None, weights=None, nrhs=1, rtol=None, dims=None, "
+    "spacing=None",
     "levinson_durbin": "acov, order=None, axis=None, *, singular='raise'",
     "solve_toeplitz": "c_or_cr, b, check_finite=True, *, singular='raise'",
     "matmul_toeplitz": "c_or_cr, x, check_finite=False, workers=None",
