@@ -87,4 +87,4 @@ def with_least_objective(seed):
 
 
 if __name__ == "__main__":
-    optimality.main(int(sys.argv[1]) if sys.argv[1:] else 300, draw=with_least_objective)
+    optimality.main(int(sys.argv[1]) if sys.argv[1:] else 100, draw=with_least_objective)
