@@ -23,8 +23,7 @@ SIGNATURES = {
     "dims=None, " + LEAST_SQUARES,
     "restore": "y, psf, *, axes=None, center=None, dims=None, penalty='auto', reg='auto', "
     "seams=0.001, spacing=None",
-    "plan": "A, *, reg=0.0, penalty=None, weights=None, nrhs=1, rtol=None, dims=None, "
-    "spacing=None",
+    "plan": "A, *, reg=0.0, penalty=None, weights=None, nrhs=1, rtol=None, dims=None, spacing=None",
     "levinson_durbin": "acov, order=None, axis=None, *, singular='raise'",
     "solve_toeplitz": "c_or_cr, b, check_finite=True, *, singular='raise'",
     "matmul_toeplitz": "c_or_cr, x, check_finite=False, workers=None",
