@@ -15,9 +15,10 @@ from structops.fft.convolver import Filter, embedding_lengths
 from structops.fft.scrambled import padded_transform, periodic_transform
 from structops.fft.transforms import Transform, cosine_forward, cosine_inverse, transform
 from structops.inverse.convex.linear_step import Grams, LinearStep
-from structops.inverse.penalties.differences import Gradient, cosine_frequencies, laplacian_spectrum
+from structops.inverse.penalties.differences import Gradient, laplacian_spectrum
 from structops.inverse.problem import Problem
 from structops.jit.compiler import kernel
+from structops.linalg.spectral.diagonalised import cosine_frequencies
 from structops.structure.convolution import ConvolutionForm
 from structops.structure.queries import convolutions_of
 from structops.support.arrays import Array, in_precision, squared

@@ -158,8 +158,3 @@ def laplacian_spectrum(frequencies: list[Array], rates: Sequence[float]) -> Arra
     """The eigenvalues of D^H D, given the frequencies along each axis in turns per sample."""
     sines = (np.sin(np.pi * (f - np.round(f))) for f in frequencies)
     return reduce(np.add, ((2 * rate * sine) ** 2 for rate, sine in zip(rates, sines)))
-
-
-def cosine_frequencies(dims: Shape) -> list[Array]:
-    """The frequencies of the cosine transform along each axis, in turns per sample."""
-    return list(np.ix_(*(np.arange(n) / (2 * n) for n in dims)))

@@ -11,8 +11,9 @@ import numpy as np
 import scipy
 
 from structops.fft.transforms import cosine_forward, cosine_inverse
-from structops.inverse.penalties.differences import Gradient, cosine_frequencies, laplacian_spectrum
+from structops.inverse.penalties.differences import Gradient, laplacian_spectrum
 from structops.inverse.penalties.operators import PenaltyOperator
+from structops.linalg.spectral.diagonalised import cosine_frequencies
 from structops.linalg.system import System
 from structops.support.arrays import Array, RowMap, Shape, eps_of, in_precision, probes
 

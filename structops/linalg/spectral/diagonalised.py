@@ -117,6 +117,11 @@ class FourierDiagonal(Diagonalised):
         return Slogdet(sign, self.total(np.log(self.sizes)))
 
 
+def cosine_frequencies(dims: Shape) -> list[Array]:
+    """The frequencies of the cosine transform along each axis, in turns per sample."""
+    return list(np.ix_(*(np.arange(n) / (2 * n) for n in dims)))
+
+
 class CosineDiagonal(Diagonalised):
     """Reflecting convolution with a stencil that is even in each axis: U = V is the DCT basis.
 
@@ -130,7 +135,7 @@ class CosineDiagonal(Diagonalised):
         self.values = stencil.cosine_spectrum(dims)
 
     def frequencies(self) -> list[Array]:
-        return list(np.ix_(*(np.arange(n) / (2 * n) for n in self.dims)))
+        return cosine_frequencies(self.dims)
 
     def filter(self, y: Array, gain: Array, adjoint: bool = False) -> Array:
         coefficients = self.analyse(y)
