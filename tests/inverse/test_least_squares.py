@@ -459,6 +459,7 @@ def test_sums_of_penalties_in_a_stack(dims, mode, boundary, is_weighted, method,
         method=method,
     )
     assert found.method == method and "every item's" in found.reason.lower()
+    assert "solved alone" not in found.reason
     for k, x in enumerate(found.x.reshape(8, -1)):
         own_weights = weights[k] if is_weighted else None
         assert_close(x, least_squares(dense[k], y[k], 0.3, L, own_weights)[:, 0], 1e-10)
